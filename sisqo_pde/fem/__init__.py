@@ -1,0 +1,1 @@
+"""From UFL forms to the model and metric that the optimizer works on."""

@@ -1,0 +1,1 @@
+"""Meshes, data, results, checkpoints and plots."""

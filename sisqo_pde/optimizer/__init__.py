@@ -1,0 +1,1 @@
+"""SISQO on PETSc vectors and matrices. Knows no mesh, file or terminal."""
