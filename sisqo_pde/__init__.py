@@ -1,9 +1,34 @@
 """PDE-constrained optimal control with a stochastic objective."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mpi4py import MPI as _MPI  # noqa: F401
+from sisqo_pde import runtime
+
+if TYPE_CHECKING:
+    from sisqo_pde.api import check as check
+    from sisqo_pde.api import solve as solve
+    from sisqo_pde.arrays import NonlinearProgram as NonlinearProgram
+    from sisqo_pde.driver.result import Result as Result
+    from sisqo_pde.errors import InputError as InputError
+    from sisqo_pde.fem.controls import control_on as control_on
+    from sisqo_pde.fem.problem import ControlProblem as ControlProblem
+    from sisqo_pde.fem.problem import Metric as Metric
+    from sisqo_pde.fem.sensors import Sensors as Sensors
+    from sisqo_pde.fem.unit_mesh import unit_mesh as unit_mesh
+    from sisqo_pde.io.fields import field_from_array as field_from_array
+    from sisqo_pde.io.meshes import read_mesh as read_mesh
+    from sisqo_pde.io.results import load_result as load_result
+    from sisqo_pde.io.sensors import read_sensors as read_sensors
+    from sisqo_pde.options import Options as Options
+    from sisqo_pde.sampling.disk import DiskArray as DiskArray
+    from sisqo_pde.sampling.sources import Distribution as Distribution
+    from sisqo_pde.sampling.sources import FiniteSum as FiniteSum
+    from sisqo_pde.sampling.sources import Stream as Stream
+
+__version__ = "0.1.0"
+
+runtime.prepare()
 
 # Loaded on first use, so that `sisqo-pde --help` does not wait for DOLFINx.
 _HOMES = {
@@ -34,3 +59,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'sisqo_pde' has no attribute {name!r}")
     return getattr(import_module(f"sisqo_pde.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,79 @@
+"""Fixtures for tests that use several ranks or start real processes."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+
+import sisqo_pde  # noqa: F401  (sets the BLAS threads before any test loads NumPy)
+
+LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "OMPI_COMM_", "MPI_LOCAL")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "parallel: runs again under mpirun, on 2 and 3 ranks")
+
+
+@pytest.fixture
+def shared_tmp():
+    """One temporary folder, the same on every rank."""
+    comm = MPI.COMM_WORLD
+    folder = comm.bcast(tempfile.mkdtemp(prefix="sisqo-") if comm.rank == 0 else None)
+    yield Path(folder)
+    comm.barrier()
+    if comm.rank == 0:
+        shutil.rmtree(folder)
+
+
+@contextmanager
+def _start_python(*args, ranks=1, env=None, cwd=None):
+    command = [sys.executable, *map(str, args)]
+    if ranks > 1:
+        search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        command = [shutil.which("mpirun", path=search), "-n", str(ranks), *command]
+    # A child must not take itself for a rank of the mpirun that started the tests.
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith(LAUNCHER_VARIABLES)}
+    with subprocess.Popen(
+        command,
+        env=inherited | (env or {}),
+        cwd=cwd,
+        text=True,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def _run_python(*args, timeout=300, **settings):
+    with _start_python(*args, **settings) as process:
+        stdout, stderr = process.communicate(timeout=timeout)
+    return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr)
+
+
+@pytest.fixture(scope="session")
+def start_python():
+    """`with start_python(*args, ranks=1) as process:` gives a Popen, and kills it afterwards."""
+    return _start_python
+
+
+@pytest.fixture(scope="session")
+def run_python():
+    """`run_python(file, *args, ranks=1, env=None, cwd=None, timeout=300)`: a CompletedProcess."""
+    return _run_python
+
+
+@pytest.fixture(scope="session")
+def run_cli():
+    """`run_cli(*args, ranks=1, ...)` runs the sisqo-pde command likewise."""
+    return lambda *args, **settings: _run_python("-m", "sisqo_pde", *args, **settings)
