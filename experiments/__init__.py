@@ -1,0 +1,1 @@
+"""Experiments that measure the toolkit. They are not part of the installed package."""
