@@ -19,8 +19,10 @@ if TYPE_CHECKING:
     from sisqo_pde.io.fields import field_from_array as field_from_array
     from sisqo_pde.io.meshes import read_mesh as read_mesh
     from sisqo_pde.io.results import load_result as load_result
+    from sisqo_pde.io.results import save_result as save_result
     from sisqo_pde.io.sensors import read_sensors as read_sensors
     from sisqo_pde.options import Options as Options
+    from sisqo_pde.problem_files import load_problem as load_problem
     from sisqo_pde.sampling.disk import DiskArray as DiskArray
     from sisqo_pde.sampling.sources import Distribution as Distribution
     from sisqo_pde.sampling.sources import FiniteSum as FiniteSum
@@ -46,9 +48,11 @@ _HOMES = {
     "check": "api",
     "control_on": "fem.controls",
     "field_from_array": "io.fields",
+    "load_problem": "problem_files",
     "load_result": "io.results",
     "read_mesh": "io.meshes",
     "read_sensors": "io.sensors",
+    "save_result": "io.results",
     "solve": "api",
     "unit_mesh": "fem.unit_mesh",
 }
@@ -58,6 +62,7 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'sisqo_pde' has no attribute {name!r}")
+    runtime.require_usable()
     return getattr(import_module(f"sisqo_pde.{_HOMES[name]}"), name)
 
 

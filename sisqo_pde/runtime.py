@@ -1,10 +1,10 @@
-"""What a process needs before it solves: MPI, one BLAS thread, and an end to all ranks on error."""
+"""What a process needs before it solves: DOLFINx, MPI, the right launcher and one BLAS thread."""
 
 import os
 import sys
 import time
+from functools import cache
 from importlib.util import find_spec
-from types import TracebackType
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -29,18 +29,24 @@ class UnusableEnvironment(ImportError):
 
 
 def prepare() -> None:
-    """Runs once, on `import sisqo_pde`."""
-    for module in ("dolfinx", "mpi4py", "petsc4py"):
-        if module not in sys.modules and find_spec(module) is None:
-            raise UnusableEnvironment(HOW_TO_INSTALL.format(missing=module))
+    """Runs on `import sisqo_pde`. Faults wait for `require_usable`, so that --help still works."""
     _use_one_thread()
-    # DOLFINx and PETSc from a wheel find libmpi only if it is loaded already.
-    from mpi4py import MPI
+    # This loads MPI: DOLFINx and PETSc from a wheel find libmpi only if it is loaded already.
+    if _fault() is None:
+        from sisqo_pde.failure import end_all_ranks_on_uncaught_errors
 
-    if MPI.COMM_WORLD.size > 1:
-        _abort_on_uncaught_errors()
-    else:
-        _refuse_foreign_launcher(MPI.get_vendor()[0])
+        end_all_ranks_on_uncaught_errors()
+
+
+def require_usable() -> None:
+    if fault := _fault():
+        raise UnusableEnvironment(fault)
+
+
+def is_root() -> bool:
+    """Whether this process is the one that prints."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi is None or mpi.COMM_WORLD.rank == 0
 
 
 def restart_setup_clock() -> None:
@@ -53,16 +59,6 @@ def setup_seconds() -> float:
     return time.perf_counter() - _setup_began
 
 
-def abort(status: int) -> None:
-    """End every rank now, without waiting for the others."""
-    from mpi4py import MPI
-
-    sys.stdout.flush()
-    sys.stderr.flush()
-    time.sleep(0.2)  # mpirun drops output that it has not forwarded yet
-    MPI.COMM_WORLD.Abort(status)
-
-
 def _use_one_thread() -> None:
     if any(os.environ.get(name) for name in THREAD_VARIABLES):
         return
@@ -73,29 +69,24 @@ def _use_one_thread() -> None:
         threadpool_limits(1)
 
 
-def _refuse_foreign_launcher(vendor: str) -> None:
+@cache
+def _fault() -> str | None:
+    for module in ("dolfinx", "mpi4py", "petsc4py"):
+        if sys.modules.get(module) is None and find_spec(module) is None:
+            return HOW_TO_INSTALL.format(missing=module)
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        return f"{HOW_TO_INSTALL.format(missing='an MPI library')}\nmpi4py reports: {error}"
+
     # The nearest launcher decides: `mpirun -n 1` may well run inside a larger Slurm step.
     name = next((name for name in SIZE_VARIABLES if os.environ.get(name, "").isdigit()), None)
-    if name and int(os.environ[name]) > 1:
-        raise UnusableEnvironment(
-            f"The launcher started {os.environ[name]} processes ({name}), but MPI sees this one "
-            f"alone at rank 0, so each would solve the whole problem. The launcher belongs to "
-            f"another MPI than the {vendor} that mpi4py uses. Use that MPI's own mpirun (after a "
-            f"pip install, {os.path.join(sys.prefix, 'bin', 'mpirun')}), or srun with a matching "
-            f"--mpi option. If separate serial runs are what you want, unset {name}."
-        )
-
-
-def _abort_on_uncaught_errors() -> None:
-    report = sys.excepthook
-
-    def report_and_abort(
-        kind: type[BaseException], error: BaseException, trace: TracebackType | None
-    ) -> None:
-        # Otherwise this rank waits in MPI_Finalize while the others wait for it in a collective.
-        try:
-            report(kind, error, trace)
-        finally:
-            abort(1)
-
-    sys.excepthook = report_and_abort
+    if MPI.COMM_WORLD.size > 1 or name is None or int(os.environ[name]) < 2:
+        return None
+    return (
+        f"The launcher started {os.environ[name]} processes ({name}), but MPI sees this one alone "
+        f"at rank 0, so each would solve the whole problem. The launcher belongs to another MPI "
+        f"than the {MPI.get_vendor()[0]} that mpi4py uses. Use that MPI's own mpirun (after a pip "
+        f"install, {os.path.join(sys.prefix, 'bin', 'mpirun')}), or srun with a matching --mpi "
+        f"option. If separate serial runs are what you want, unset {name}."
+    )
