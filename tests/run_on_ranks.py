@@ -4,29 +4,36 @@ import os
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 from mpi4py import MPI
 
 import pytest
 
+COMM = MPI.COMM_WORLD
+
+
+class AbortOnFailure:
+    """After a failure the ranks are out of step, and even a fixture's teardown could hang."""
+
+    def pytest_runtest_logreport(self, report):
+        if report.failed:
+            parts = [report.longreprtext, report.capstdout, report.capstderr]
+            heading = f"\nFAILED on rank {COMM.rank} of {COMM.size}: {report.nodeid}"
+            print(heading, *filter(None, parts), sep="\n", file=sys.stderr, flush=True)
+            time.sleep(2)  # lets the other ranks report theirs
+            COMM.Abort(1)
+
+    pytest_collectreport = pytest_runtest_logreport
+
 
 def main(arguments):
-    comm = MPI.COMM_WORLD
-    with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w+") as log:
-        if comm.rank > 0:
-            os.dup2(log.fileno(), sys.stdout.fileno())
-        # After a failure the ranks are out of step, so the first one ends the run.
-        status = pytest.main([*arguments, "-x", "-n", "0", "-o", f"cache_dir={folder}"])
-        if status in (pytest.ExitCode.OK, pytest.ExitCode.NO_TESTS_COLLECTED):
-            return
-        sys.stdout.flush()
-        if comm.rank > 0:
-            log.seek(0)
-            print(f"\nRank {comm.rank}:\n{log.read()}", file=sys.stderr, flush=True)
-    time.sleep(2)  # lets the other ranks finish their reports
-    comm.Abort(1)
+    if COMM.rank > 0:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    with tempfile.TemporaryDirectory() as cache:
+        own = ["-n", "0", "-o", f"cache_dir={cache}"]
+        status = pytest.main([*arguments, *own], plugins=[AbortOnFailure()])
+    return 0 if status == pytest.ExitCode.NO_TESTS_COLLECTED else status
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    sys.exit(main(sys.argv[1:]))
