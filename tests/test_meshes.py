@@ -237,9 +237,9 @@ def test_missing_file(shared_tmp):
         sp.read_mesh(shared_tmp / "absent.msh")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_mesh_saved_by_a_windows_editor(shared_tmp, encoding):
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r"), ("utf-16", "\r\n")])
+def test_mesh_saved_by_an_editor(shared_tmp, encoding, newline):
     text = (DATA / "triangle-41-text.msh").read_text().replace("warm floor", "Fußboden")
-    path = written(shared_tmp / "MESH.MSH", text.replace("\n", "\r\n").encode(encoding))
+    path = written(shared_tmp / "MESH.MSH", text.replace("\n", newline).encode(encoding))
     domain = sp.read_mesh(path)
     assert count(domain, 1, domain.facets("Fußboden")) == 3

@@ -36,6 +36,7 @@ SAME = {
     "quoted": "\n".join('"' + line.replace(";", '","') + '"' for line in SEMICOLONS.split()),
     "thousands": SEMICOLONS.replace("1250", "1.250"),
     "typeset": CLEAN.replace("-3", "\u22123E0").replace("1250", "1\u00a0250"),
+    "remarks": CLEAN.replace("night", "night,Remarks").replace("-3", "-3,ok").rstrip() + ",",
     "reordered": "y,day,x,night,id\n1.25,21.5,.5,-3,sofa\n0.125, ,+2,1250.5,Tür",
 }
 
@@ -60,7 +61,7 @@ def test_options_settle_what_the_file_leaves_open(read):
     assert read("x;y;t\n1;2;1,234", decimal=".").readings[0, 0] == 1234
     assert read("x;y;t\n0,5;2;1,234").readings[0, 0] == 1.234
     assert read(CLEAN.encode("cp1252"), encoding="cp1252").names[1] == "Tür"
-    table = read("id,x,y,a,note,b\n#1,0,0,1,loose,2", columns=["B", "a"])
+    table = read("id,x,y,a,state,b\n#1,0,0,1,loose,2", columns=["B", "a"])
     assert (table.names, table.columns, table.readings.tolist()) == (["#1"], ["b", "a"], [[2], [1]])
     with pytest.raises(sp.InputError, match=r"no reading column 'noon'.*'day', 'night'"):
         read(CLEAN, columns="noon")
@@ -83,6 +84,7 @@ REFUSED = {
     "two columns are called 'Day'": CLEAN.replace("night", "Day"),
     "line 2: a quote is opened": CLEAN.replace("sofa", '"sofa'),
     "line 3: the byte 0xfc .* encoding='cp1252'": CLEAN.encode("cp1252"),
+    "line 4: 'Total' looks like a summary": CLEAN + "Total,2.5,1.375,21.5,1247.5",
     "no header line": "1,2,3\n",
     "no sensors": "x,y,t\n",
     "no column of readings": "x,y\n1,2\n",

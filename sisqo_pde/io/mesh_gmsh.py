@@ -77,7 +77,7 @@ def parse_gmsh(content: bytes) -> MeshArrays:
         raise InputError("it is partitioned. Save it whole: it is partitioned when it is read.")
     arrays = (_version_4 if version == b"4.1" else _version_2)(sections, binary)
     names = sections.get("PhysicalNames", b"").decode(errors="replace")
-    for dim, number, name in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', names):
+    for dim, number, name in re.findall(r'(\d)\s+(\d+)\s+"([^\r\n]*)"', names):
         arrays.names[int(dim), int(number)] = name
     return arrays
 

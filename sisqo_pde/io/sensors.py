@@ -15,6 +15,8 @@ from sisqo_pde.io.decimals import read_numbers
 from sisqo_pde.io.text import decode, read_bytes
 
 _NAME_HEADERS = ("name", "sensor", "sensorname", "sensorid", "id", "label")
+_NOTE_HEADERS = ("note", "notes", "remark", "remarks", "comment", "comments", "description")
+_SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average")
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 type Row = tuple[int, list[str]]
@@ -79,7 +81,7 @@ def _key(header: str) -> str:
 
 def _table(text: str, path: Path) -> tuple[str, Row, list[Row]]:
     """The separator, header and data rows. The header is the first line with an x and a y."""
-    lines = io.StringIO(text.rstrip("\x1a"), newline=None).readlines()
+    lines = io.StringIO(text.replace("\0", "").rstrip("\x1a"), newline=None).readlines()
     for skipped, line in enumerate(lines):
         for separator in ",;\t|":
             header = [cell.strip(' "\n') for cell in line.split(separator)]
@@ -131,7 +133,8 @@ def _roles(
         raise InputError(f"{place}: x and y must be columns of their own, outside shared quotes.")
     axes = [keys.index(axis) for axis in "xyz" if axis in keys]
     labels = [keys.index(key) for key in _NAME_HEADERS if key in keys]
-    readings = [k for k, cell in enumerate(header) if cell and k not in axes + labels]
+    others = axes + labels + [k for k, key in enumerate(keys) if key in _NOTE_HEADERS]
+    readings = [k for k, cell in enumerate(header) if cell and k not in others]
     if wanted is not None:
         offered = {folded[k]: k for k in readings}
         wanted = [wanted] if isinstance(wanted, str) else wanted
@@ -151,6 +154,11 @@ def _check_rows(rows: list[Row], header: list[str], axes: list[int], path: Path)
     first = [row[0] for _, row in rows]
     counted = any(first == [str(n + start) for n in range(len(rows))] for start in (0, 1))
     for line, row in rows:
+        if _key(row[named[0]] if len(row) > named[0] else "").rstrip(":") in _SUMMARIES:
+            raise InputError(
+                f"{path}, line {line}: {row[named[0]]!r} looks like a summary of the rows above. "
+                "Delete that line or, if it is a sensor, rename it."
+            )
         if len(row) <= named[-1]:
             raise InputError(
                 f"{path}, line {line} has {len(row)} cells, but the header has {named[-1] + 1}. "
