@@ -1,0 +1,151 @@
+"""Operators made of blocks, applied without copies or reductions.
+
+MatNest would do, but in parallel each of its products spends reductions on finding sub-vectors.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import accumulate
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+type Size = tuple[int, int]  # entries on this rank, entries in all
+type Apply = Callable[[PETSc.Vec, PETSc.Vec], object]  # writes its second argument
+
+
+class Layout:
+    """A vector whose entries on each rank are the entries of its parts, one after another."""
+
+    def __init__(self, comm: MPI.Comm, sizes: Sequence[Size]) -> None:
+        self.comm, self.sizes = comm, list(sizes)
+        self.size = (sum(size[0] for size in sizes), sum(size[1] for size in sizes))
+        ends = list(accumulate(size[0] for size in sizes))
+        self.slices = [slice(end - size[0], end) for end, size in zip(ends, sizes, strict=True)]
+
+    def join(self, *parts: PETSc.Vec | np.ndarray | None) -> PETSc.Vec:
+        """A new vector. Parts that are None or left out are zero."""
+        whole = zeros(self.comm, self.size)
+        for part, where in zip(parts, self.slices, strict=False):
+            if part is not None:
+                whole.array[where] = part if isinstance(part, np.ndarray) else part.array_r
+        return whole
+
+    def part(self, whole: PETSc.Vec, index: int) -> PETSc.Vec:
+        """A copy of one part."""
+        part = zeros(self.comm, self.sizes[index])
+        part.array[:] = whole.array_r[self.slices[index]]
+        return part
+
+
+class _Views:
+    """Reusable vectors that look at the parts of another vector."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._slices = layout.slices
+        # np.empty takes no memory until it is written, and these arrays never are.
+        self._parts = [
+            PETSc.Vec().createWithArray(np.empty(size[0]), size, comm=layout.comm)
+            for size in layout.sizes
+        ]
+
+    @contextmanager
+    def of(self, array: np.ndarray) -> Iterator[list[PETSc.Vec]]:
+        for part, where in zip(self._parts, self._slices, strict=True):
+            part.placeArray(array[where])
+        try:
+            yield self._parts
+        finally:
+            for part in self._parts:
+                part.resetArray()
+
+
+class Block(NamedTuple):
+    """A matrix at a position. Blocks at one position add up."""
+
+    row: int
+    column: int
+    matrix: PETSc.Mat
+    transposed: bool = False
+
+
+class _Shell:
+    def __init__(self, forward: Apply, backward: Apply) -> None:
+        self._forward, self._backward = forward, backward
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._forward(x, y)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._backward(x, y)
+
+
+def shell(
+    comm: MPI.Comm, rows: Size, columns: Size, forward: Apply, backward: Apply | None = None
+) -> PETSc.Mat:
+    """A matrix given by its action. Without `backward` it is symmetric."""
+    context = _Shell(forward, backward or forward)
+    return PETSc.Mat().createPython((rows, columns), context, comm=comm).setUp()
+
+
+def _block_product(rows: Layout, columns: Layout, blocks: Sequence[Block]) -> Apply:
+    inputs, outputs = _Views(columns), _Views(rows)
+    untouched = set(range(len(rows.sizes))) - {block.row for block in blocks}
+
+    def apply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        with inputs.of(x.array_r) as xs, outputs.of(y.array_w) as ys:
+            started = set()
+            for row, column, matrix, transposed in blocks:
+                if row in started:
+                    add = matrix.multTransposeAdd if transposed else matrix.multAdd
+                    add(xs[column], ys[row], ys[row])
+                else:
+                    (matrix.multTranspose if transposed else matrix.mult)(xs[column], ys[row])
+                    started.add(row)
+            for row in untouched:
+                ys[row].zeroEntries()
+
+    return apply
+
+
+def block_matrix(rows: Layout, columns: Layout, blocks: Sequence[Block]) -> PETSc.Mat:
+    flipped = [Block(b.column, b.row, b.matrix, not b.transposed) for b in blocks]
+    forward = _block_product(rows, columns, blocks)
+    return shell(
+        rows.comm, rows.size, columns.size, forward, _block_product(columns, rows, flipped)
+    )
+
+
+def block_diagonal(layout: Layout, actions: Sequence[Apply]) -> Apply:
+    """The action that gives each part of a vector to its own action."""
+    inputs, outputs = _Views(layout), _Views(layout)
+
+    def apply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        with inputs.of(x.array_r) as xs, outputs.of(y.array_w) as ys:
+            for action, source, target in zip(actions, xs, ys, strict=True):
+                action(source, target)
+
+    return apply
+
+
+def zeros(comm: MPI.Comm, size: Size) -> PETSc.Vec:
+    vector = PETSc.Vec().create(comm)
+    vector.setSizes(size)
+    vector.setType(PETSc.Vec.Type.STANDARD)
+    return vector
+
+
+def applied(action: Apply, x: PETSc.Vec) -> PETSc.Vec:
+    """The result of a square operator, in a new vector."""
+    y = x.duplicate()
+    action(x, y)
+    return y
+
+
+def transposed_product(matrix: PETSc.Mat, y: PETSc.Vec) -> PETSc.Vec:
+    x = matrix.createVecRight()
+    matrix.multTranspose(y, x)
+    return x

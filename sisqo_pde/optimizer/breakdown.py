@@ -1,0 +1,42 @@
+"""The ways in which an iteration can fail."""
+
+from petsc4py import PETSc
+
+_CAUSES = {
+    "infeasible": "No step reduces the constraint violation: the constraints are infeasible "
+    "near this point, or their Jacobian is rank-deficient.",
+    "unbounded": "The objective falls without bound along a feasible direction.",
+    "not_finite": "The objective, the constraints or a derivative is NaN or infinite.",
+    "krylov_stalled": "A Krylov solve ended without passing its test.",
+    "indefinite_preconditioner": "The metric or its preconditioner is not positive definite.",
+    "singular_operator": "The state operator is singular.",
+    "stalled": "The steps no longer move the iterate. The tolerance may lie below rounding "
+    "error, or a derivative may be wrong or not smooth.",
+    "max_krylov_iterations": "The budget of Krylov iterations ended first.",
+    "samples_exhausted": "The stream of samples ended first.",
+}
+
+
+class Breakdown(Exception):
+    """The run cannot go on. Raised on all ranks; the last iterate stays valid."""
+
+    def __init__(self, status: str, detail: str = "") -> None:
+        super().__init__(f"{_CAUSES[status]} {detail}".strip())
+        self.status = status
+
+
+def krylov_breakdown(ksp: PETSc.KSP) -> Breakdown:
+    """Put into words why PETSc ended a solve that our callback had not accepted."""
+    reasons, reason = PETSc.KSP.ConvergedReason, ksp.getConvergedReason()
+    where = f"(solver {ksp.getOptionsPrefix()}, iteration {ksp.getIterationNumber()})"
+    if reason == reasons.DIVERGED_INDEFINITE_PC:
+        return Breakdown("indefinite_preconditioner", where)
+    if reason == reasons.DIVERGED_NANORINF:
+        return Breakdown("not_finite", where)
+    words = {
+        reasons.DIVERGED_MAX_IT: "It reached its iteration limit",
+        reasons.DIVERGED_PCSETUP_FAILED: "Its preconditioner could not be built",
+        reasons.DIVERGED_INDEFINITE_MAT: "Its matrix is indefinite",
+    }
+    usual = "It made no more progress; the tolerance may lie below rounding error"
+    return Breakdown("krylov_stalled", f"{words.get(reason, usual)} {where}.")

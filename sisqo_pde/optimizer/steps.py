@@ -1,0 +1,167 @@
+"""The paper's solvers: CG for the normal step and MINRES for the tangential step."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from sisqo_pde.optimizer.blocks import (
+    Block,
+    Layout,
+    block_diagonal,
+    block_matrix,
+    shell,
+    transposed_product,
+)
+from sisqo_pde.optimizer.breakdown import Breakdown
+from sisqo_pde.optimizer.krylov import run_krylov
+from sisqo_pde.optimizer.metric import Metric, Weighed
+from sisqo_pde.optimizer.parameters import Parameters
+from sisqo_pde.optimizer.subproblem import Accuracy, Candidate, Schedule, Subproblem
+
+_MAX_NORM = PETSc.NormType.NORM_INFINITY
+_CURVATURE_PERIOD = 100  # a singular system never gets near its residual bound
+EXHAUSTED = 1e-15  # a Krylov residual below this share of the first one means nothing
+
+
+class Tangential(NamedTuple):
+    """The end of a tangential solve. Neither a candidate nor a failure: negative curvature."""
+
+    candidate: Candidate | None
+    iterations: int
+    failure: Breakdown | None = None
+
+
+class StepSolver(ABC):
+    """A metric, and solvers that suit it."""
+
+    longest_step = math.inf
+
+    def __init__(self, metric: Metric, parameters: Parameters) -> None:
+        self.metric, self.parameters = metric, parameters
+
+    def multipliers(self, gradient: PETSc.Vec, y: PETSc.Vec) -> PETSc.Vec:
+        """`y`, or better multipliers if they are cheap."""
+        return y
+
+    def bound_multipliers(self, x: PETSc.Vec, dual_residual: PETSc.Vec) -> PETSc.Vec:
+        """What the bounds add to the gradient of the Lagrangian."""
+        return x.duplicate()
+
+    @abstractmethod
+    def normal(
+        self, jacobian: PETSc.Mat, c: Weighed, accuracy: Accuracy
+    ) -> tuple[PETSc.Vec, Weighed, int]:
+        """v, Jv and the number of iterations."""
+
+    @abstractmethod
+    def tangential(self, subproblem: Subproblem) -> Tangential: ...
+
+
+class KrylovSteps(StepSolver):
+    """Works in any metric, and needs only products with H, J and J'."""
+
+    def normal(
+        self, jacobian: PETSc.Mat, c: Weighed, accuracy: Accuracy
+    ) -> tuple[PETSc.Vec, Weighed, int]:
+        """CG on J'S^-1 J v = -J'S^-1 c, preconditioned by R^-1."""
+        metric, parameters = self.metric, self.parameters
+        rhs = -transposed_product(jacobian, c.right)
+        violation = c.norm()
+        image, weighed = c.left.duplicate(), c.left.duplicate()
+        bound = cauchy = 0.0
+
+        def normal_matrix(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            jacobian.mult(x, image)
+            metric.constraint_inverse(image, weighed)
+            jacobian.multTranspose(weighed, y)
+
+        def decrease(ksp: PETSc.KSP) -> float:
+            # A CG iterate has |c + Jv|^2 = |c|^2 - v'rhs.
+            gain = ksp.getSolution().dot(rhs)
+            return gain / (violation + math.sqrt(max(violation**2 - gain, 0.0)))
+
+        def stop(ksp: PETSc.KSP, iteration: int, residual: float) -> bool:
+            nonlocal bound, cauchy
+            if iteration == 0:
+                bound = accuracy.bound(residual, parameters.normal_tolerance)
+                return residual == 0
+            if iteration == 1:  # the first iterate is the Cauchy point
+                cauchy = decrease(ksp)
+            return residual <= bound and decrease(ksp) >= parameters.cauchy_fraction * cauchy * (
+                1 - 1e-7  # the root above keeps half of the digits
+            )
+
+        defaults = {
+            "ksp_type": "cg",
+            "ksp_norm_type": "natural",
+            "ksp_max_it": parameters.max_krylov_per_step,
+        }
+        comm, size = rhs.comm.tompi4py(), rhs.sizes
+        inverse = None if metric.euclidean else metric.inverse
+        v, iterations, failure = run_krylov(
+            "sisqo_normal_", defaults, shell(comm, size, size, normal_matrix), inverse, rhs, stop
+        )
+        # Every later CG iterate beats the Cauchy point, so an unfinished solve will do.
+        if failure and failure.status != "krylov_stalled":
+            raise failure
+        return v, metric.weigh(jacobian @ v), iterations
+
+    def tangential(self, subproblem: Subproblem) -> Tangential:
+        """MINRES on the KKT system, preconditioned by diag(R^-1, S^-1)."""
+        metric, parameters, point = self.metric, self.parameters, subproblem.point
+        layout = Layout(point.x.comm.tompi4py(), [point.x.sizes, point.y.sizes])
+        blocks = [
+            Block(0, 0, subproblem.hessian),
+            Block(0, 1, point.jacobian, transposed=True),
+            Block(1, 0, point.jacobian),
+        ]
+        kkt = block_matrix(layout, layout, blocks)
+        rhs = layout.join(-subproblem.gradient)
+        if rhs.norm() == 0:
+            return Tangential(subproblem.judge(0 * point.x, 0 * point.y), 0)
+        by_max = parameters.residual_norm == "max"
+        max_bound = max(parameters.krylov_tolerance * rhs.norm(_MAX_NORM), 1e-12) if by_max else 0
+        schedule = Schedule()
+        bound = initial = 0.0
+        accepted: Candidate | None = None
+
+        def judge(solution: PETSc.Vec) -> Candidate:
+            return subproblem.judge(layout.part(solution, 0), layout.part(solution, 1))
+
+        def accurate(ksp: PETSc.KSP, iteration: int, residual: float) -> bool:
+            if residual > bound or not schedule.due(iteration):
+                return False
+            return not by_max or (kkt @ ksp.getSolution() - rhs).norm(_MAX_NORM) <= max_bound
+
+        def stop(ksp: PETSc.KSP, iteration: int, residual: float) -> bool:
+            nonlocal bound, initial, accepted
+            if iteration == 0:
+                initial = residual
+                bound = subproblem.accuracy.bound(residual, parameters.krylov_tolerance)
+                if by_max:  # the max norm cannot pass before the 2-norm passes this
+                    bound = math.sqrt(layout.size[1]) * max_bound if metric.euclidean else math.inf
+                return False
+            ready = accurate(ksp, iteration, residual)
+            if ready or iteration % _CURVATURE_PERIOD == 0:
+                candidate = judge(ksp.getSolution())
+                if candidate.lacks_curvature or (ready and candidate.test):
+                    accepted = candidate
+                    return True
+            if residual <= EXHAUSTED * initial:
+                ksp.setTolerances(max_it=iteration)
+            return False
+
+        defaults = {
+            "ksp_type": "minres",
+            "ksp_minres_radius": 1e150,
+            "ksp_max_it": subproblem.max_iterations,
+        }
+        inverse = block_diagonal(layout, [metric.inverse, metric.constraint_inverse])
+        solution, iterations, failure = run_krylov(
+            "sisqo_tangential_", defaults, kkt, None if metric.euclidean else inverse, rhs, stop
+        )
+        if failure and failure.status == "krylov_stalled":
+            accepted = judge(solution)
+        return Tangential(accepted, iterations, failure)

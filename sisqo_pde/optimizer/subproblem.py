@@ -1,0 +1,141 @@
+"""The tangential subproblem of one iteration, and the judge of its inexact solutions."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from petsc4py import PETSc
+
+from sisqo_pde.optimizer import rules
+from sisqo_pde.optimizer.blocks import transposed_product
+from sisqo_pde.optimizer.metric import Metric, Weighed
+from sisqo_pde.optimizer.parameters import Parameters
+
+ROUNDING = 1e-13  # residuals below this share of |x| count as rounding error
+_SOLVED = 1e-9  # and so does Ju below this share of |u|
+
+
+@dataclass(frozen=True)
+class Point:
+    """An iterate with its gradient estimate and residuals."""
+
+    x: PETSc.Vec
+    y: PETSc.Vec
+    gradient: PETSc.Vec
+    constraints: PETSc.Vec
+    jacobian: PETSc.Mat
+    dual_residual: PETSc.Vec  # g + J'y
+    bound_multipliers: PETSc.Vec
+    weighed: Weighed  # c
+    feasibility: float  # |c|
+    stationarity: float  # |g + J'y + bound multipliers|
+    size: float  # |x|
+
+    @property
+    def residual(self) -> float:
+        return math.hypot(self.feasibility, self.stationarity)
+
+    @property
+    def rounding(self) -> float:
+        return ROUNDING * self.size
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How far to solve beyond what the termination tests demand."""
+
+    relative: float = 1.0
+    enough: float = 0.0  # no absolute residual below this is of use
+    needed: float = math.inf  # the absolute residual has to reach this
+
+    def bound(self, initial: float, loosest: float) -> float:
+        wanted = min(self.relative * initial, self.needed)
+        return min(loosest * initial, max(wanted, self.enough))
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """An inexact solution (u, delta) with its verdict."""
+
+    u: PETSc.Vec
+    delta: PETSc.Vec
+    direction: rules.Direction
+    dual_norm: float  # |g + J'(y + delta)|
+    test: int  # the termination test passed, or 0
+    lacks_curvature: bool
+
+
+@dataclass
+class Subproblem:
+    """[H J'; J 0] (u, delta) = -(g + Hv + J'y, 0)."""
+
+    point: Point
+    hessian: PETSc.Mat
+    v: PETSc.Vec
+    normal_change: Weighed  # Jv
+    metric: Metric
+    parameters: Parameters
+    accuracy: Accuracy
+    merit: float
+    beta: float
+    unit: float
+    previous_residual: float
+    max_iterations: int
+
+    @cached_property
+    def _hessian_v(self) -> PETSc.Vec:
+        return self.hessian @ self.v
+
+    @cached_property
+    def gradient(self) -> PETSc.Vec:
+        """g + Hv + J'y."""
+        return self.point.dual_residual + self._hessian_v
+
+    def judge(
+        self, u: PETSc.Vec, delta: PETSc.Vec, bound_multipliers: PETSc.Vec | None = None
+    ) -> Candidate:
+        point, metric = self.point, self.metric
+        hessian_u = self.hessian @ u
+        dual = point.dual_residual + transposed_product(point.jacobian, delta)
+        if bound_multipliers is not None:
+            dual += bound_multipliers
+        rho = dual + self._hessian_v + hessian_u
+        dual_norm = metric.dual_norm(dual)
+        r = metric.weigh(point.jacobian @ u)
+        primal_residual = r.norm()
+        tangential_length = metric.norm(u)
+        on_null_space = primal_residual <= point.rounding + _SOLVED * tangential_length
+        change = self.normal_change if on_null_space else self.normal_change + r
+        d = self.v + u
+        direction = rules.Direction(
+            violation=point.feasibility,
+            normal_violation=(point.weighed + self.normal_change).norm(),
+            step_violation=(point.weighed + change).norm(),
+            constraint_change=change.norm(),
+            normal_length=metric.norm(self.v),
+            tangential_length=tangential_length,
+            length=metric.norm(d),
+            slope=point.gradient.dot(d),
+            curvature=u.dot(hessian_u),
+            tangential_slope=point.gradient.dot(u) + self._hessian_v.dot(u),
+            dual_residual=metric.dual_norm(rho),
+            primal_residual=primal_residual,
+            kkt_residual=min(math.hypot(dual_norm, point.feasibility), self.previous_residual),
+            on_null_space=on_null_space,
+        )
+        test = rules.termination_test(direction, self.merit, self.beta, self.parameters, self.unit)
+        flat = rules.lacks_curvature(direction, self.parameters)
+        return Candidate(u, delta, direction, dual_norm, test, flat)
+
+
+class Schedule:
+    """Spaces out the costly tests of a long solve, so that it overshoots by 2% at most."""
+
+    def __init__(self) -> None:
+        self._next = 0
+
+    def due(self, iteration: int) -> bool:
+        if iteration < self._next:
+            return False
+        self._next = iteration + 1 + iteration // 50
+        return True
