@@ -1,0 +1,98 @@
+"""The average of noisy iterates, and a 95% bound on its error.
+
+After a full Newton step an iterate is a nearly independent estimate of the optimum, with a
+variance inversely proportional to its batch. So the scatter of the iterates measures the error
+of their weighted mean, with no true gradient. They are kept as a few block means.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.special import fdtri
+
+_MOST_BLOCKS = 24
+_LEAST_BLOCKS = 8
+_MOST_CORRELATION = 0.5
+_CONFIDENCE = 0.95
+
+
+class Block(NamedTuple):
+    weight: float
+    x: PETSc.Vec
+    y: PETSc.Vec
+
+
+class Average(NamedTuple):
+    x: PETSc.Vec
+    y: PETSc.Vec
+    bound: float  # on the norm of the error; infinite while the iterates still drift
+
+
+def _merged(blocks: list[Block]) -> Block:
+    total = sum(block.weight for block in blocks)
+    shares = [block.weight / total for block in blocks]
+    x, y = blocks[0].x.duplicate(), blocks[0].y.duplicate()
+    x.maxpy(shares, [block.x for block in blocks])
+    y.maxpy(shares, [block.y for block in blocks])
+    return Block(total, x, y)
+
+
+def extended(blocks: list[Block], new: Block) -> list[Block]:
+    """The blocks with one more iterate. Beyond the limit, the lightest neighbours merge."""
+    blocks = [*blocks, new]
+    if len(blocks) > _MOST_BLOCKS:
+        i = min(range(len(blocks) - 1), key=lambda i: blocks[i].weight + blocks[i + 1].weight)
+        blocks[i : i + 2] = [_merged(blocks[i : i + 2])]
+    return blocks
+
+
+def _scatter(gram: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Inner products of the deviations from the mean, each scaled to one sample's variance."""
+    centre = np.eye(len(weights)) - weights / weights.sum()
+    centre *= np.sqrt(weights)[:, None]
+    return centre @ gram @ centre.T
+
+
+def _mean_square(scatter: np.ndarray, weights: np.ndarray) -> float:
+    return max(float(np.trace(scatter)), 0.0) / ((len(weights) - 1) * weights.sum())
+
+
+def settled_tail(gram: np.ndarray, weights: np.ndarray) -> tuple[int, float]:
+    """The first block to keep, and the error bound of the mean from there on.
+
+    The start is cut where the standard error is least (White's MSER rule, 1997).
+    """
+    count = len(weights)
+    if count < _LEAST_BLOCKS:
+        return count - 1, math.inf
+    starts = range(count - _LEAST_BLOCKS + 1)
+    scatters = [_scatter(gram[i:, i:], weights[i:]) for i in starts]
+    squares = [_mean_square(scatters[i], weights[i:]) for i in starts]
+    first = int(np.argmin(squares))
+    scatter, kept = scatters[first], count - first
+    total = np.trace(scatter)
+    if total <= 0:
+        return first, 0.0
+    # The sample correlation of independent values is -1 / n on average.
+    correlation = max(np.trace(scatter, offset=1) / total + 1 / kept, 0.0)
+    # One block that holds most of the scatter is the end of the approach, not noise.
+    drifting = scatter[0, 0] > 0.6 * total
+    if correlation > _MOST_CORRELATION or drifting:
+        return count - 1, math.inf
+    # Satterthwaite: the error spreads over about this many directions.
+    directions = total**2 / np.sum(scatter**2)
+    quantile = fdtri(directions, directions * (kept - 1), _CONFIDENCE)
+    inflation = (1 + correlation) / (1 - correlation)
+    return first, math.sqrt(quantile * inflation * squares[first])
+
+
+def average(blocks: list[Block], weigh: Callable[[PETSc.Vec], PETSc.Vec]) -> Average:
+    """`weigh` applies the matrix of the norm in which the error is bounded."""
+    offsets = [block.x - blocks[-1].x for block in blocks]
+    gram = np.array([weigh(offset).mDot(offsets) for offset in offsets])
+    first, bound = settled_tail(gram, np.array([block.weight for block in blocks]))
+    mean = _merged(blocks[first:])
+    return Average(mean.x, mean.y, bound)

@@ -1,0 +1,63 @@
+"""Weighted sets of terms, read one at a time."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from sisqo_pde.errors import InputError
+from sisqo_pde.parallel import together
+from sisqo_pde.sampling.sources import FiniteSum, Sample, Source
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Iterating over it is collective, and gives each sample with its weight."""
+
+    comm: MPI.Comm
+    read: Callable[[int], Sample]
+    numbers: Sequence[int]
+    weights: np.ndarray | None = None  # by number; equal if None
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __iter__(self) -> Iterator[tuple[Sample, float]]:
+        for number in self.numbers:
+            weight = 1 / len(self) if self.weights is None else float(self.weights[number])
+            yield self._sample(number), weight
+
+    def _sample(self, number: int) -> Sample:
+        with together(self.comm):
+            sample = self.read(number)
+            if not isinstance(sample, Mapping):
+                raise InputError(
+                    "A sample must be a dictionary from each random input to its value, "
+                    f"not a {type(sample).__name__}."
+                )
+        return sample
+
+    def stored(self) -> "Batch":
+        """The same batch in memory, for sources that are costly or cannot go back."""
+        samples = [
+            {slot: np.array(v) if isinstance(v, np.ndarray) else v for slot, v in sample.items()}
+            for sample, _ in self
+        ]
+        return Batch(self.comm, samples.__getitem__, range(len(samples)))
+
+
+def single(comm: MPI.Comm, sample: Sample) -> Batch:
+    return Batch(comm, lambda _: sample, range(1))
+
+
+def whole_sum(comm: MPI.Comm, source: FiniteSum | None) -> Batch:
+    """Every term. Without a source the objective is its only term."""
+    if source is None:
+        return single(comm, {})
+    return Batch(comm, source.term, np.flatnonzero(source.weights).tolist(), source.weights)
+
+
+def drawn(comm: MPI.Comm, source: Source, seed: int, first: int, count: int) -> Batch:
+    return Batch(comm, lambda number: source.draw(seed, number), range(first, first + count))

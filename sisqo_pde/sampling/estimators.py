@@ -1,0 +1,205 @@
+"""Gradient estimators: sample, svrg, full and adaptive."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from petsc4py import PETSc
+
+from sisqo_pde.errors import InputError
+from sisqo_pde.optimizer.model import Model
+from sisqo_pde.sampling.batches import Batch, drawn, whole_sum
+from sisqo_pde.sampling.sources import FiniteSum, Source, Stream
+
+_COSTLY_PASS = 500  # terms, from which on `auto` means adaptive
+_FEW = 16  # terms, up to which curvature comes from all of them
+_CURVATURE_SHARE = 16  # gradient samples per curvature sample
+_LEAST_CURVATURE = 8
+_MOST_STORED = 128
+_GROWTH = 1.3
+_NOISE_SHARE = 0.25  # of the KKT residual, above which the batch grows
+_SVRG_EPOCH = 4
+
+
+class SampledModel(Model, Protocol):
+    shared_hessian: bool  # all terms have the same Hessian
+
+    def gradient_change(self, x: PETSc.Vec, anchor: PETSc.Vec, batch: Batch) -> PETSc.Vec: ...
+
+
+@dataclass(frozen=True)
+class Estimate:
+    gradient: PETSc.Vec
+    size: int
+    exact: bool
+    error: PETSc.Vec | None = None  # distributed like the gradient's error
+
+
+@dataclass
+class Memory:
+    """All that an estimator remembers, so that a run can be resumed."""
+
+    batch_size: int
+    drawn: int = 0
+    curvature_boost: int = 1
+    epoch_left: int = 0
+    last_residual: float = math.inf
+    vectors: dict[str, PETSc.Vec] = field(default_factory=dict)
+
+
+class Estimator:
+    """The `full` estimator, and the base of the others."""
+
+    noisy = False  # iterates scatter around the optimum for good
+
+    def __init__(
+        self, model: SampledModel, source: Source | None, seed: int, batch_size: int | None
+    ) -> None:
+        self.model, self.source, self.seed = model, source, seed
+        finite = source is None or isinstance(source, FiniteSum)
+        self.whole = whole_sum(model.comm, source) if finite else None  # type: ignore[arg-type]
+        self.terms = math.inf if self.whole is None else len(self.whole)
+        self.memory = Memory(batch_size or self._default_size())
+
+    def _default_size(self) -> int:
+        return 1
+
+    def cost(self) -> float:
+        """Term gradients that the next estimate takes."""
+        return self.terms
+
+    def estimate(self, x: PETSc.Vec) -> Estimate:
+        assert self.whole is not None
+        return Estimate(self.model.gradient(x, self.whole), len(self.whole), exact=True)
+
+    def observe(self, estimate: Estimate, residual: float, noise: float, small: bool) -> None:
+        """Learn from the KKT residual and the noise. `small`: it meets the tolerance."""
+        memory = self.memory
+        if estimate.exact:
+            # Slow progress on true gradients points at a poorly sampled Hessian.
+            if residual > memory.last_residual / 2 and self.curvature_size() < self.terms:
+                memory.curvature_boost *= 2
+            memory.last_residual = residual
+
+    def curvature_size(self) -> int:
+        if self.terms <= _FEW:
+            return int(self.terms)
+        if self.model.shared_hessian:
+            return 1
+        size = max(_LEAST_CURVATURE, int(self.cost()) // _CURVATURE_SHARE)
+        most = _MOST_STORED if isinstance(self.source, Stream) else self.terms
+        return int(min(size * self.memory.curvature_boost, most))
+
+    def curvature_batch(self) -> Batch:
+        """The terms for the Hessian and the step size, independent of the gradient's."""
+        size = self.curvature_size()
+        self.memory.drawn += size
+        return self.batch_at(self.memory.drawn - size, size)
+
+    def batch_at(self, first: int, size: int) -> Batch:
+        """The curvature batch that starts with sample number `first`."""
+        if self.whole is not None and size >= self.terms:
+            return self.whole
+        assert self.source is not None
+        batch = drawn(self.model.comm, self.source, self.seed, first, size)
+        return batch.stored() if self.whole is None and size <= _MOST_STORED else batch
+
+    def _draw(self, count: int) -> Batch:
+        assert self.source is not None
+        first = self.memory.drawn
+        self.memory.drawn += count
+        return drawn(self.model.comm, self.source, self.seed, first, count)
+
+
+class Sample(Estimator):
+    """The mean over a fresh batch of fixed size, as in the paper."""
+
+    noisy = True
+
+    def cost(self) -> float:
+        return self.memory.batch_size
+
+    def estimate(self, x: PETSc.Vec) -> Estimate:
+        size = self.memory.batch_size
+        return Estimate(self.model.gradient(x, self._draw(size)), size, exact=False)
+
+
+class Adaptive(Estimator):
+    """A batch that grows while its noise is a large share of the KKT residual.
+
+    This is the norm test of Byrd, Chin, Nocedal and Wu (2012). A batch that nears the size of
+    a finite sum gives way to the whole sum.
+    """
+
+    noisy = True
+
+    def _default_size(self) -> int:
+        return 8
+
+    def cost(self) -> float:
+        size = max(self.memory.batch_size, 2)
+        return self.terms if 2 * size >= self.terms else size
+
+    def estimate(self, x: PETSc.Vec) -> Estimate:
+        size = int(self.cost())
+        if size == self.terms:
+            return super().estimate(x)
+        half = size // 2
+        first = self.model.gradient(x, self._draw(half))
+        second = self.model.gradient(x, self._draw(size - half))
+        mean = (half * first + (size - half) * second) / size
+        error = (math.sqrt(half * (size - half)) / size) * (first - second)
+        return Estimate(mean, size, exact=False, error=error)
+
+    def observe(self, estimate: Estimate, residual: float, noise: float, small: bool) -> None:
+        super().observe(estimate, residual, noise, small)
+        if not estimate.exact and noise > _NOISE_SHARE * residual:
+            self.memory.batch_size = math.ceil(_GROWTH * estimate.size)
+
+
+class Svrg(Estimator):
+    """The full gradient at an anchor plus a sampled change since (Johnson and Zhang, 2013)."""
+
+    def _default_size(self) -> int:
+        return 1 if self.model.shared_hessian else math.ceil(math.sqrt(self.terms))
+
+    def cost(self) -> float:
+        return 2 * self.memory.batch_size if self.memory.epoch_left else self.terms
+
+    def estimate(self, x: PETSc.Vec) -> Estimate:
+        memory, shared = self.memory, self.model.shared_hessian
+        if not memory.epoch_left:
+            estimate = super().estimate(x)
+            memory.vectors = {"anchor": x, "anchor_gradient": estimate.gradient}
+            # With a few unlike terms, a step costs a full pass anyway.
+            memory.epoch_left = _SVRG_EPOCH if shared or self.terms > _FEW else 0
+            return estimate
+        batch = self._draw(memory.batch_size)
+        change = self.model.gradient_change(x, memory.vectors["anchor"], batch)
+        # Terms with one Hessian have one change of gradient, so the estimate is exact.
+        memory.epoch_left -= not shared
+        return Estimate(memory.vectors["anchor_gradient"] + change, len(batch), exact=shared)
+
+    def observe(self, estimate: Estimate, residual: float, noise: float, small: bool) -> None:
+        memory = self.memory
+        if not estimate.exact and (small or residual > memory.last_residual / 4):
+            memory.epoch_left = 0
+        super().observe(estimate, residual, noise, small)
+
+
+def choose_estimator(
+    name: str, model: SampledModel, source: Source | None, seed: int, batch_size: int | None
+) -> Estimator:
+    if source is None or (isinstance(source, FiniteSum) and len(source) == 1):
+        name = "full"
+    elif name == "auto":
+        name = (
+            "svrg" if isinstance(source, FiniteSum) and len(source) < _COSTLY_PASS else "adaptive"
+        )
+    elif name in ("full", "svrg") and not isinstance(source, FiniteSum):
+        raise InputError(
+            f"The estimator {name} needs a full gradient, which a {type(source).__name__} does "
+            "not have. Use adaptive or sample."
+        )
+    kinds = {"full": Estimator, "sample": Sample, "svrg": Svrg, "adaptive": Adaptive}
+    return kinds[name](model, source, seed, batch_size)

@@ -1,0 +1,118 @@
+"""What is random: a finite sum, a distribution or a stream.
+
+A sample maps each random input of the objective to a value. Sample number j depends on the seed
+and on j alone, so every rank draws the same ones.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from sisqo_pde.errors import InputError
+from sisqo_pde.optimizer.breakdown import Breakdown
+
+type Sample = Mapping[Any, Any]
+
+
+def _generator(seed: int, number: int) -> np.random.Generator:
+    return np.random.default_rng([seed, number])
+
+
+class FiniteSum:
+    """The weighted mean of terms. Term i gives each input the entry i of its column.
+
+    A column is anything with a length and integer indexing, and is read one entry at a time.
+    """
+
+    def __init__(self, columns: Mapping[Any, Any], weights: Iterable[float] | None = None) -> None:
+        if not isinstance(columns, Mapping) or not columns:
+            raise InputError("FiniteSum takes a dictionary from each random input to its values.")
+        if not all(hasattr(c, "__len__") and hasattr(c, "__getitem__") for c in columns.values()):
+            raise InputError("Each column of a FiniteSum must be a list, an array or a DiskArray.")
+        lengths = sorted({len(column) for column in columns.values()})
+        if len(lengths) > 1 or lengths[0] == 0:
+            raise InputError(
+                f"The columns of a FiniteSum need one length of at least 1, not {lengths}."
+            )
+        self.columns = dict(columns)
+        self.weights = _normalised(weights, lengths[0])
+        self._cumulative = np.cumsum(self.weights)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def term(self, index: int) -> Sample:
+        return {slot: column[index] for slot, column in self.columns.items()}
+
+    def draw(self, seed: int, number: int) -> Sample:
+        uniform = _generator(seed, number).random() * self._cumulative[-1]
+        return self.term(int(np.searchsorted(self._cumulative, uniform, side="right")))
+
+
+def _normalised(weights: Iterable[float] | None, count: int) -> np.ndarray:
+    try:
+        values = np.ones(count) if weights is None else np.array(list(weights), dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("The weights of a FiniteSum must be numbers.") from None
+    if values.shape != (count,):
+        raise InputError(f"A FiniteSum of {count} terms needs {count} weights, not {values.size}.")
+    if not np.isfinite(values).all() or values.min() < 0 or values.max() == 0:
+        raise InputError("The weights of a FiniteSum must be finite, at least 0 and not all 0.")
+    return values / values.sum()
+
+
+class Distribution:
+    """Independent samples: `sampler(rng)` returns a dictionary from inputs to values.
+
+    `mean` is a sample whose gradient is the true one. Only the paper's stopping test needs it.
+    """
+
+    def __init__(
+        self, sampler: Callable[[np.random.Generator], Sample], mean: Sample | None = None
+    ) -> None:
+        if not callable(sampler):
+            raise InputError("Distribution takes a function of a NumPy random generator.")
+        self._sampler, self.mean = sampler, mean
+
+    def draw(self, seed: int, number: int) -> Sample:
+        return self._sampler(_generator(seed, number))
+
+
+class Stream:
+    """Independent samples from a generator function: `simulator(rng)` yields dictionaries."""
+
+    def __init__(self, simulator: Callable[[np.random.Generator], Iterable[Sample]]) -> None:
+        if not callable(simulator):
+            raise InputError(
+                "Stream takes a generator function of a NumPy random generator, "
+                "so that a run can be repeated and resumed."
+            )
+        self._simulator = simulator
+        self._samples: Iterator[Sample] = iter(())
+        self._position: tuple[int, int] | None = None  # seed and number of the last sample
+        self._last: Sample = {}
+
+    def draw(self, seed: int, number: int) -> Sample:
+        """Going back replays the stream from its start."""
+        if self._position is None or self._position[0] != seed or self._position[1] > number:
+            self._samples = iter(self._simulator(np.random.default_rng(seed)))
+            self._position = seed, -1
+        while self._position[1] < number:
+            try:
+                self._last = next(self._samples)
+            except StopIteration:
+                raise Breakdown("samples_exhausted") from None
+            self._position = seed, self._position[1] + 1
+        return self._last
+
+
+type Source = FiniteSum | Distribution | Stream
+
+
+def checked_source(samples: object) -> Source | None:
+    if samples is None or isinstance(samples, FiniteSum | Distribution | Stream):
+        return samples
+    raise InputError(
+        f"samples must be a FiniteSum, a Distribution or a Stream, not a {type(samples).__name__}."
+    )
