@@ -1,0 +1,96 @@
+"""All that a run knows between two iterations, and its form for storage."""
+
+import math
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
+
+from sisqo_pde.driver.result import Iteration
+from sisqo_pde.optimizer.sisqo import Adaptive
+from sisqo_pde.sampling.averaging import Block
+from sisqo_pde.sampling.estimators import Memory
+
+
+class Snapshot(NamedTuple):
+    """Numbers, and vectors shaped like the variables or like the constraints."""
+
+    scalars: dict[str, Any]
+    variables: dict[str, PETSc.Vec]
+    constraints: dict[str, PETSc.Vec]
+
+
+@dataclass
+class LastStep:
+    """What the stopping test, the next Krylov accuracy and the history need of a step."""
+
+    size: float = 0.0
+    test: int = 0
+    normal_iterations: int = 0
+    tangential_iterations: int = 0
+    control_length: float = math.inf  # of d
+    error_bound: float = math.inf  # on the control, from a Newton step and its residuals
+    residual_before: float = math.inf
+    residual_predicted: float = math.nan  # NaN if the linear model was not followed to its end
+    idle: int = 0  # steps in a row that did not move the iterate
+
+
+@dataclass
+class Progress:
+    x: PETSc.Vec
+    y: PETSc.Vec
+    metric_point: PETSc.Vec
+    metric_samples: tuple[int, int] = (0, 0)  # first number and size of the metric's batch
+    restart_due: bool = True
+    restarts: int = 0
+    first_residual: float = 0.0
+    statistical_error: float = math.nan
+    seconds: float = 0.0
+    last: LastStep = field(default_factory=LastStep)
+    blocks: list[Block] = field(default_factory=list)
+    history: list[Iteration] = field(default_factory=list)
+
+
+_PLAIN = "metric_samples restart_due restarts first_residual statistical_error seconds".split()  # noqa: SIM905
+
+
+def capture(progress: Progress, adaptive: Adaptive, memory: Memory) -> Snapshot:
+    """Vectors are never changed in place, so this copies none."""
+    scalars = {name: getattr(progress, name) for name in _PLAIN} | {
+        "adaptive": asdict(adaptive),
+        "estimator": {
+            f.name: getattr(memory, f.name) for f in fields(memory) if f.name != "vectors"
+        },
+        "last": asdict(progress.last),
+        "block_weights": [block.weight for block in progress.blocks],
+        "history": [vars(row) for row in progress.history],
+    }
+    variables = {"x": progress.x, "metric_point": progress.metric_point}
+    variables |= {f"estimator_{name}": vector for name, vector in memory.vectors.items()}
+    constraints = {"y": progress.y}
+    for i, block in enumerate(progress.blocks):
+        variables[f"block_{i}_x"], constraints[f"block_{i}_y"] = block.x, block.y
+    return Snapshot(scalars, variables, constraints)
+
+
+def recall(snapshot: Snapshot) -> tuple[Progress, Adaptive, Memory]:
+    scalars, variables, constraints = snapshot
+    progress = Progress(
+        variables["x"],
+        constraints["y"],
+        variables["metric_point"],
+        **{name: scalars[name] for name in _PLAIN},
+        last=LastStep(**scalars["last"]),
+        blocks=[
+            Block(weight, variables[f"block_{i}_x"], constraints[f"block_{i}_y"])
+            for i, weight in enumerate(scalars["block_weights"])
+        ],
+        history=[Iteration(**row) for row in scalars["history"]],
+    )
+    vectors = {
+        name.removeprefix("estimator_"): vector
+        for name, vector in variables.items()
+        if name.startswith("estimator_")
+    }
+    memory = Memory(**scalars["estimator"], vectors=vectors)
+    return progress, Adaptive(**scalars["adaptive"]), memory

@@ -1,0 +1,66 @@
+"""What a solve returns."""
+
+import math
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from sisqo_pde.options import Options
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """An iterate, and the step that led to it. What was not measured is NaN."""
+
+    number: int
+    feasibility: float
+    stationarity: float
+    step_size: float
+    merit_parameter: float
+    ratio_parameter: float
+    test: int  # the termination test that accepted the step, or 0 without a step
+    normal_iterations: int
+    tangential_iterations: int
+    batch_size: int
+    term_gradients: int  # since the start
+    statistical_error: float
+    seconds: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The solution and how it was reached. All numbers are the same on every rank."""
+
+    status: str
+    message: str
+    objective: float
+    control_norm: float
+    control_min: float
+    control_max: float
+    feasibility: float
+    stationarity: float
+    statistical_error: float  # 95% bound on the relative L2 error of the control, or NaN
+    iterations: int
+    krylov_iterations: int
+    inner_iterations: int
+    term_gradients: int
+    unknowns: int
+    ranks: int
+    seconds: float
+    state: Any = field(repr=False)
+    control: Any = field(repr=False)
+    adjoint: Any = field(repr=False)
+    bound_multiplier: Any = field(repr=False)
+    history: list[Iteration] = field(repr=False)
+    options: Options = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    def summary(self) -> dict[str, Any]:
+        """The status and the numbers, fit for JSON: one that is not finite becomes None."""
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.repr}
+        return {
+            name: None if isinstance(value, float) and not math.isfinite(value) else value
+            for name, value in values.items()
+        }

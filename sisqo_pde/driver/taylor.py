@@ -1,0 +1,100 @@
+"""Taylor tests of a model's derivatives."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+from petsc4py import PETSc
+
+from sisqo_pde.driver.model import RunModel
+from sisqo_pde.optimizer.blocks import transposed_product
+from sisqo_pde.sampling.batches import Batch
+
+_STEPS = [1e-2 / 4**i for i in range(8)]
+_LEAST_RATE = 1.8
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class TaylorTest:
+    """`rates` are the orders at which the remainder falls. None are left if it is rounding."""
+
+    name: str
+    rates: tuple[float, ...]
+    finite: bool
+
+    @property
+    def passed(self) -> bool:
+        return self.finite and (not self.rates or self.rates[-1] >= _LEAST_RATE)
+
+    def __str__(self) -> str:
+        rates = ", ".join(f"{rate:.2f}" for rate in self.rates)
+        if not self.finite:
+            words = "FAILED: it is NaN or infinite near the starting point"
+        elif not self.rates:
+            words = "right: the linear model is exact to rounding"
+        elif self.passed:
+            words = f"right: the remainder falls at the rates {rates}, and 2 is expected"
+        else:
+            words = (
+                f"FAILED: the remainder falls at the rates {rates}, but 2 is expected. "
+                "The derivative is wrong, or the function is not smooth"
+            )
+        return f"{self.name:<9}{words}."
+
+
+@dataclass(frozen=True)
+class CheckReport:
+    tests: tuple[TaylorTest, ...]
+
+    @property
+    def passed(self) -> bool:
+        return all(test.passed for test in self.tests)
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.tests))
+
+
+def _norm(value: PETSc.Vec | float) -> float:
+    return float(value.norm()) if isinstance(value, PETSc.Vec) else abs(value)
+
+
+def _test[T: (PETSc.Vec, float)](name: str, along: Callable[[float], T], slope: T) -> TaylorTest:
+    base = along(0.0)
+    remainders = [_norm(along(step) - base - step * slope) for step in _STEPS]
+    floor = _ROUNDING * max(_norm(base), _norm(slope))
+    rates = tuple(
+        math.log(coarse / fine, 4)
+        for coarse, fine in pairwise(remainders)
+        if min(coarse, fine) > floor and math.isfinite(coarse + fine)
+    )
+    return TaylorTest(name, rates, math.isfinite(remainders[-1]))
+
+
+def check_derivatives(model: RunModel, batch: Batch, seed: int) -> CheckReport:
+    """At a random point near the start, where special values such as 0 hide nothing."""
+    start = model.start()
+    size = max(start.norm(PETSc.NormType.NORM_INFINITY), 1.0)
+    # Relative where the start is not zero, so that a small coefficient keeps its sign.
+    scale = abs(start)
+    scale.array[scale.array_r == 0] = size
+    x = start + 0.02 * scale * model.random_direction(seed, 0)
+    d = scale * model.random_direction(seed, 1)
+    y = model.jacobian(x) @ model.random_direction(seed, 2)
+    pull = transposed_product(model.jacobian(x), y).norm()
+    if 0 < pull < math.inf:  # let neither part of the Lagrangian drown the other
+        y = y * ((model.gradient(x, batch).norm() or pull) / pull)
+
+    def lagrangian_gradient(step: float) -> PETSc.Vec:
+        point = x + step * d
+        return model.gradient(point, batch) + transposed_product(model.jacobian(point), y)
+
+    slope = model.gradient(x, batch).dot(d)
+    return CheckReport(
+        (
+            _test("gradient", lambda step: model.value(x + step * d, batch), slope),
+            _test("Jacobian", lambda step: model.constraints(x + step * d), model.jacobian(x) @ d),
+            _test("Hessian", lagrangian_gradient, model.hessian(x, y, batch) @ d),
+        )
+    )
