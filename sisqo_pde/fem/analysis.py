@@ -1,0 +1,169 @@
+"""Questions about UFL forms, answered before anything is assembled."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.corealg.traversal import unique_post_traversal
+
+from sisqo_pde.errors import InputError
+
+_LINEAR = (
+    classes.Sum,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ComponentTensor,
+    classes.ListTensor,
+    classes.Grad,
+    classes.Restricted,
+    classes.Conj,
+    classes.Real,
+    classes.Variable,
+)
+
+
+def inputs(form: ufl.Form) -> set[Any]:
+    return {*form.coefficients(), *form.constants()}
+
+
+def depends(form: ufl.Form, variables: Collection[Any]) -> bool:
+    return not inputs(form).isdisjoint(variables)
+
+
+def tags_of(integral: ufl.Integral) -> tuple[int, ...]:
+    """The tags that an integral runs over. None means everywhere."""
+    tags = integral.subdomain_id()
+    return () if isinstance(tags, str) else tuple(np.atleast_1d(tags).tolist())
+
+
+def check_tags(form: ufl.Form, name: str) -> None:
+    """DOLFINx integrates over an unknown tag as over nothing. Collective."""
+    for integral in form.integrals():
+        wanted, data = tags_of(integral), integral.subdomain_data()
+        if wanted and data is None:
+            raise InputError(
+                f"The {name} integrates over tag {wanted[0]} of a measure without tags."
+            )
+        if wanted and hasattr(data, "values"):
+            comm = integral.ufl_domain().ufl_cargo().comm
+            present = set().union(*comm.allgather(np.unique(data.values).tolist()))
+            if missing := [tag for tag in wanted if tag not in present]:
+                raise InputError(
+                    f"The {name} integrates over the unknown tag {missing[0]}. "
+                    f"The tags are: {', '.join(map(str, sorted(present))) or 'none'}."
+                )
+
+
+def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
+    """Pin each integral's rule, so that its derivatives are those of what is assembled."""
+    integrals = []
+    for integral in form.integrals():
+        metadata = dict(integral.metadata())
+        if not {"quadrature_degree", "quadrature_rule"} & metadata.keys():
+            degree = estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
+            domain = integral.ufl_domain()
+            if not domain.is_piecewise_linear_simplex_domain():
+                degree += domain.topological_dimension - 1
+            metadata["quadrature_degree"] = degree
+        integrals.append(integral.reconstruct(metadata=metadata))
+    return ufl.Form(integrals)
+
+
+def split(form: ufl.Form, random: Collection[Any] = ()) -> list[ufl.Form]:
+    """Few forms that add up to `form`, each of which DOLFINx can compile.
+
+    Integrals with and without random inputs stay apart, so that the latter are assembled once.
+    """
+    groups: list[tuple[Any, dict[str, Any], list[ufl.Integral]]] = []
+    for integral in form.integrals():
+        key = integral.ufl_domain(), depends(ufl.Form([integral]), random)
+        kind, data = integral.integral_type(), integral.subdomain_data()
+        for other, tags, members in groups:
+            if other == key and tags.setdefault(kind, data) is data:
+                members.append(integral)
+                break
+        else:
+            groups.append((key, {kind: data}, [integral]))
+    return [ufl.Form(members) for _, _, members in groups]
+
+
+def differentiate(forms: list[ufl.Form], function: Any) -> list[ufl.Form]:
+    """The derivatives that are not zero."""
+    derivatives = []
+    for form in forms:
+        if function in form.coefficients():
+            direction = ufl.Argument(function.function_space, len(form.arguments()))
+            derivative = expand_derivatives(ufl.derivative(form, function, direction))
+            if not derivative.empty():
+                derivatives.append(derivative)
+    return derivatives
+
+
+def is_affine(form: ufl.Form, variables: Collection[Any]) -> bool:
+    """Whether the form is of degree at most 1 in the variables together."""
+    degrees: dict[Any, float] = {}
+    for integral in expand_derivatives(form).integrals():
+        for node in unique_post_traversal(integral.integrand()):
+            parts = [degrees[operand] for operand in node.ufl_operands]
+            if isinstance(node, classes.Coefficient | classes.Constant):
+                degrees[node] = node in variables
+            elif isinstance(node, _LINEAR) or not any(parts):
+                degrees[node] = max(parts, default=0)
+            elif isinstance(node, classes.Product):
+                degrees[node] = sum(parts)
+            elif isinstance(node, classes.Division) and not parts[1]:
+                degrees[node] = parts[0]
+            elif isinstance(node, classes.Conditional) and not parts[0]:
+                degrees[node] = max(parts)
+            else:
+                degrees[node] = math.inf
+        if degrees[integral.integrand()] > 1:
+            return False
+    return True
+
+
+def _nodes(form: ufl.Form) -> list[Any]:
+    return [n for i in form.integrals() for n in unique_post_traversal(i.integrand())]
+
+
+def has_gradient_of(form: ufl.Form, kinds: Any) -> bool:
+    """`kinds` is a function, or a UFL class."""
+    operands = [n.ufl_operands[0] for n in _nodes(form) if isinstance(n, classes.Grad)]
+    return any(isinstance(o, kinds) if isinstance(kinds, type) else o is kinds for o in operands)
+
+
+def has_geometry(form: ufl.Form) -> bool:
+    return any(isinstance(node, classes.GeometricQuantity) for node in _nodes(form))
+
+
+def is_pointwise(form: ufl.Form) -> bool:
+    """Whether a bilinear form is a weighted mass matrix."""
+    return not has_gradient_of(form, classes.Argument)
+
+
+def is_everywhere(form: ufl.Form) -> bool:
+    return all(i.integral_type() == "cell" and not tags_of(i) for i in form.integrals())
+
+
+def mass_multiple(form: ufl.Form) -> float | None:
+    """k if a bilinear form is k u v dx for scalar u and v, exactly integrated."""
+    test, trial = form.arguments()
+    needed = sum(argument.ufl_element().embedded_superdegree for argument in (test, trial))
+    if test.ufl_shape or trial.ufl_shape or form.coefficients():
+        return None
+    if not (is_everywhere(form) and is_pointwise(form)):
+        return None
+    if has_geometry(form) or any(constant.ufl_shape for constant in form.constants()):
+        return None
+    total = 0.0
+    values = {test: 1.0, trial: 1.0} | {c: c.value.tolist() for c in form.constants()}
+    for integral in form.integrals():
+        metadata = integral.metadata()
+        if metadata.keys() != {"quadrature_degree"} or metadata["quadrature_degree"] < needed:
+            return None
+        total += float(ufl.replace(integral.integrand(), values)(()))
+    return total

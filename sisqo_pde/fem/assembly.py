@@ -1,0 +1,198 @@
+"""Assembly of forms on the unknowns. What is constant is assembled once."""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
+
+from sisqo_pde.fem import analysis
+from sisqo_pde.fem.slots import Slots
+from sisqo_pde.fem.unknowns import Unknown, restricted
+from sisqo_pde.sampling.batches import Batch
+
+
+def summed(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
+    total = matrices[0] if len(matrices) == 1 else matrices[0].copy()
+    for matrix in matrices[1:]:
+        total.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return total
+
+
+def _same_dofs(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
+    if a == b:
+        return True
+    if a.mesh.ufl_domain() != b.mesh.ufl_domain() or a.ufl_element() != b.ufl_element():
+        return False
+    same = np.array_equal(a.dofmap.list, b.dofmap.list) and np.array_equal(
+        a.dofmap.index_map.ghosts, b.dofmap.index_map.ghosts
+    )
+    return bool(a.mesh.comm.allreduce(same, op=MPI.LAND))
+
+
+def _twin(constant: fem.Constant, domain: ufl.Mesh) -> fem.Constant:
+    """A constant on another mesh that shares its value."""
+    twin = fem.Constant(domain, constant.value)
+    twin._cpp_object = constant._cpp_object
+    return twin
+
+
+class Assembler:
+    """What all forms of a problem share. `variables` are the functions that change."""
+
+    def __init__(self, entity_maps: list[Any], slots: Slots, variables: Collection[Any]) -> None:
+        self._entity_maps, self.slots, self.variables = entity_maps, slots, variables
+        self._masses: list[tuple[fem.FunctionSpace, PETSc.Mat]] = []
+
+    def compile(self, form: ufl.Form) -> fem.Form:
+        domain = form.integrals()[0].ufl_domain()
+        # FFCx fails on a constant from a mesh of another dimension.
+        if foreign := [c for c in form.constants() if c.ufl_domain() != domain]:
+            form = ufl.replace(form, {constant: _twin(constant, domain) for constant in foreign})
+        functions = (*form.arguments(), *form.coefficients())
+        mixed = any(f.ufl_function_space().ufl_domain() != domain for f in functions)
+        return fem.form(form, entity_maps=self._entity_maps if mixed else None)
+
+    def matrix(self, form: ufl.Form) -> PETSc.Mat:
+        matrix = fem_petsc.assemble_matrix(self.compile(form))
+        matrix.assemble()
+        return matrix
+
+    def mass(self, space: fem.FunctionSpace) -> PETSc.Mat:
+        """Shared, so do not change it."""
+        for other, matrix in self._masses:
+            if _same_dofs(space, other):
+                return matrix
+        product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
+        self._masses.append((space, self.matrix(product * ufl.dx(space.mesh))))
+        return self._masses[-1][1]
+
+
+class Term:
+    """One form. If it is random, it is assembled with a weight."""
+
+    def __init__(self, assembler: Assembler, form: ufl.Form) -> None:
+        self._assembler, self.form = assembler, form
+        self.random = analysis.depends(form, assembler.slots.terminals)
+        self.varies = analysis.depends(form, assembler.variables)
+        self.weight = fem.Constant(form.integrals()[0].ufl_domain(), 1.0)
+
+    @cached_property
+    def compiled(self) -> fem.Form:
+        return self._assembler.compile(self.weight * self.form if self.random else self.form)
+
+    @cached_property
+    def affine(self) -> bool:
+        return analysis.is_affine(self.form, self._assembler.slots.terminals)
+
+    def add(self) -> None:
+        """Assemble into the running sum."""
+        raise NotImplementedError
+
+
+def add_means(terms: Sequence[Term], slots: Slots, batch: Batch | None) -> None:
+    """Add each term's mean over the batch, in one pass over the samples."""
+    random = [term for term in terms if term.random]
+    for term in terms:
+        if not term.random:
+            term.add()
+    if not random:
+        return
+    assert batch is not None
+    for term in random:
+        term.compiled  # noqa: B018 - compiling is collective, and sampling can fail
+    weights: Any = slots.each(batch)
+    if all(term.affine for term in random):
+        slots.write_mean(batch)
+        weights = [1.0]
+    for weight in weights:
+        for term in random:
+            term.weight.value = weight
+            term.add()
+
+
+class ScalarTerm(Term):
+    total = 0.0  # on this rank
+
+    def add(self) -> None:
+        self.total += fem.assemble_scalar(self.compiled)
+
+
+class VectorTerm(Term):
+    def __init__(self, assembler: Assembler, form: ufl.Form, total: la.Vector) -> None:
+        super().__init__(assembler, form)
+        self._total = total
+
+    def add(self) -> None:
+        fem.assemble_vector(self._total.array, self.compiled)
+
+
+class VectorSum:
+    """Linear forms on one space."""
+
+    def __init__(self, assembler: Assembler, forms: list[ufl.Form], unknown: Unknown) -> None:
+        self._unknown, self._total = unknown, unknown.accumulator()
+        self.terms = [VectorTerm(assembler, form, self._total) for form in forms]
+
+    def clear(self) -> None:
+        self._total.array[:] = 0
+
+    def collect(self) -> PETSc.Vec:
+        self._total.scatter_reverse(la.InsertMode.add)
+        return self._unknown.vector(self._total.array[self._unknown.free])
+
+
+class MatrixTerm(Term):
+    """A bilinear form. Call `clear`, `add` and `collect`; `matrix` then stays as it is."""
+
+    matrix: PETSc.Mat
+
+    def __init__(
+        self, assembler: Assembler, form: ufl.Form, rows: Unknown, columns: Unknown
+    ) -> None:
+        super().__init__(assembler, form)
+        self._rows, self._columns = rows, columns
+        self.constant = not (self.random or self.varies)
+        self.done = False
+        self._full: PETSc.Mat | None = None
+        # Source, tracking and cost are often multiples of one mass matrix.
+        self._multiple = None
+        if self.constant and _same_dofs(rows.space, columns.space):
+            own_mesh = form.integrals()[0].ufl_domain() == rows.space.mesh.ufl_domain()
+            self._multiple = analysis.mass_multiple(form) if own_mesh else None
+
+    def clear(self) -> None:
+        if self._multiple is not None:
+            self._full = self._assembler.mass(self._rows.space)
+        elif self._full is None:
+            self._full = fem_petsc.create_matrix(self.compiled)
+        else:
+            self._full.zeroEntries()
+
+    def add(self) -> None:
+        if self._multiple is None:
+            fem_petsc.assemble_matrix(self._full, self.compiled)
+
+    def collect(self) -> None:
+        assert self._full is not None
+        self._full.assemble()
+        self.matrix = restricted(self._full, self._rows, self._columns)
+        if self._multiple is not None:
+            self.matrix.scale(self._multiple)
+        if self.constant:
+            self.done, self._full = True, None
+
+
+def refresh(terms: Sequence[MatrixTerm], slots: Slots, batch: Batch | None = None) -> None:
+    due = [term for term in terms if not term.done]
+    for term in due:
+        term.clear()
+    add_means(due, slots, batch)
+    for term in due:
+        term.collect()

@@ -1,0 +1,162 @@
+"""Solvers for the elliptic blocks: factorization, multigrid, or Chebyshev for mass matrices."""
+
+import math
+from itertools import combinations
+from typing import Literal
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from sisqo_pde.fem.unknowns import Unknown
+from sisqo_pde.optimizer.blocks import applied, transposed_product
+from sisqo_pde.optimizer.breakdown import Breakdown, krylov_breakdown
+from sisqo_pde.optimizer.krylov import configure
+
+type Method = Literal["factor", "cycle", "multigrid", "chebyshev"]
+
+_INNER_TOLERANCE = 1e-10
+_GAMG: dict[str, object] = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.0,
+    "pc_gamg_coarse_eq_limit": 500,
+    "mg_levels_ksp_max_it": 2,
+}
+
+
+def _probe(matrix: PETSc.Mat) -> PETSc.Vec:
+    vector = matrix.createVecRight()
+    vector.array[:] = np.random.default_rng(matrix.comm.rank).normal(size=vector.local_size)
+    return vector
+
+
+def is_symmetric(matrix: PETSc.Mat) -> bool:
+    probe = _probe(matrix)
+    image = matrix @ probe
+    return bool((image - transposed_product(matrix, probe)).norm() <= 1e-13 * image.norm())
+
+
+def diagonal_sign(matrix: PETSc.Mat) -> int:
+    """1 or -1 if the whole diagonal has that sign, else 0."""
+    diagonal = matrix.getDiagonal()
+    return int(diagonal.min()[1] > 0) - int(diagonal.max()[1] < 0)
+
+
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Right angles leave zeros in a stiffness matrix: half of its entries on a cube."""
+    if matrix.getBlockSize() > 1 or not diagonal_sign(matrix):
+        return matrix
+    negligible = 1e-14 * abs(matrix.getDiagonal()).min()[1]
+    starts, columns, values = matrix.getValuesCSR()
+    values[abs(values) <= negligible] = 0
+    local = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
+    local.eliminate_zeros()
+    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
+    return PETSc.Mat().createAIJ(matrix.sizes, csr=csr, comm=matrix.comm)
+
+
+def low_energy_modes(unknown: Unknown) -> list[PETSc.Vec]:
+    """Constants, and rotations for a displacement: what an elliptic operator barely feels."""
+    space = unknown.space
+    block = space.dofmap.index_map_bs
+    component = unknown.free % block
+    modes = [(component == i).astype(float) for i in range(block)]
+    if block == space.mesh.geometry.dim > 1:
+        points = space.tabulate_dof_coordinates()[unknown.free // block]
+        for i, j in combinations(range(block), 2):
+            modes.append(points[:, j] * modes[i] - points[:, i] * modes[j])
+    orthonormal: list[PETSc.Vec] = []
+    for mode in map(unknown.vector, modes):
+        size = mode.norm()
+        for other in orthonormal * 2:
+            mode.axpy(-mode.dot(other), other)
+        if mode.norm() > 1e-10 * size:
+            orthonormal.append(mode / mode.norm())
+    return orthonormal
+
+
+def _defaults(matrix: PETSc.Mat, method: Method, symmetric: bool, pivot: bool) -> dict[str, object]:
+    if method == "chebyshev":
+        return {
+            "ksp_type": "chebyshev",
+            "ksp_max_it": 3,
+            "ksp_norm_type": "none",
+            "ksp_chebyshev_esteig": "0.9,0,0,1.1",
+            "pc_type": "jacobi",
+        }
+    if method == "cycle":
+        return {"ksp_type": "preonly"} | _GAMG
+    if method == "multigrid":
+        krylov = "cg" if symmetric else "gmres"
+        return {
+            "ksp_type": krylov,
+            "ksp_rtol": _INNER_TOLERANCE,
+            "ksp_atol": 0,
+            "ksp_max_it": 500,
+        } | _GAMG
+    factor: dict[str, object] = {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky" if symmetric else "lu",
+    }
+    if pivot or matrix.comm.size > 1:
+        return factor | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    # PETSc's own factors solve about three times faster than those of MUMPS.
+    ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    return factor | {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 0.0}
+
+
+class Inverse:
+    """Applies the inverse of a matrix. `cycle` and `chebyshev` are linear approximations of it."""
+
+    def __init__(
+        self, matrix: PETSc.Mat, prefix: str, method: Method, unknown: Unknown | None = None
+    ) -> None:
+        self.matrix, self.method, self.iterations = matrix, method, 0
+        self._prefix, self._ksp = prefix, PETSc.KSP()
+        if not math.isfinite(matrix.norm()):
+            raise Breakdown("not_finite")
+        self.symmetric = is_symmetric(matrix)
+        if method in ("cycle", "multigrid") and unknown and unknown.space.dofmap.index_map_bs > 1:
+            matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=low_energy_modes(unknown)))
+        self._set_up(pivot=not diagonal_sign(matrix))
+
+    def _set_up(self, pivot: bool) -> None:
+        self._ksp.destroy()
+        self._ksp = PETSc.KSP().create(self.matrix.comm)
+        self._ksp.setOperators(self.matrix)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        configure(
+            self._ksp, self._prefix, _defaults(self.matrix, self.method, self.symmetric, pivot)
+        )
+        if self.method == "factor" and not self._accurate():
+            if pivot:
+                self.close()
+                raise Breakdown("singular_operator", "Its factorization failed.")
+            self._set_up(pivot=True)
+
+    def _accurate(self) -> bool:
+        probe = _probe(self.matrix)
+        solution = applied(self._ksp.solve, probe)
+        return bool((self.matrix @ solution - probe).norm() <= 1e-5 * probe.norm())
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._ksp.solve(x, y)
+
+    def solve(self, rhs: PETSc.Vec) -> PETSc.Vec:
+        return self._solve(rhs, transposed=False)
+
+    def solve_transposed(self, rhs: PETSc.Vec) -> PETSc.Vec:
+        return self._solve(rhs, transposed=not self.symmetric)
+
+    def _solve(self, rhs: PETSc.Vec, transposed: bool) -> PETSc.Vec:
+        if rhs.norm() == 0:
+            return rhs.duplicate()
+        solution = applied(self._ksp.solveTranspose if transposed else self._ksp.solve, rhs)
+        if self._ksp.getType() != "preonly":
+            self.iterations += self._ksp.getIterationNumber()
+        if self._ksp.getConvergedReason() < 0:
+            raise krylov_breakdown(self._ksp)
+        return solution
+
+    def close(self) -> None:
+        self._ksp.destroy()
