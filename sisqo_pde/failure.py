@@ -1,15 +1,20 @@
 """End all ranks when one fails while the others may be waiting for it in a collective call."""
 
 import sys
+import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import TracebackType
 
 from mpi4py import MPI
 
 # How long a failed rank waits for the others to fail too, before it aborts them.
 GRACE_SECONDS = 5.0
+# The same while the others may still be at work in a user's code.
+WATCHDOG_SECONDS = 60.0
+CRASHED = 3  # the exit status
 _TAG = 32749
 
 
@@ -45,6 +50,26 @@ def abort(message: str, status: int) -> None:
     MPI.COMM_WORLD.Abort(status)
 
 
+@contextmanager
+def all_or_abort(comm: MPI.Comm) -> Iterator[None]:
+    """Let an exception pass only if every rank has one: cleaning up after it is collective."""
+    try:
+        yield
+    except BaseException as error:
+        if comm.size > 1 and all_failed(comm, (0, "")) is None:
+            abort("".join(traceback.format_exception(error)), CRASHED)
+        raise
+
+
+def watchdog(error: BaseException) -> threading.Timer:
+    """Abort with `error` after a while, unless the timer is cancelled."""
+    text = "".join(traceback.format_exception(error))
+    timer = threading.Timer(WATCHDOG_SECONDS, abort, (text, CRASHED))
+    timer.daemon = True
+    timer.start()
+    return timer
+
+
 def end_all_ranks_on_uncaught_errors() -> None:
     """Otherwise the failed rank waits in MPI_Finalize, and the others wait for it for ever."""
     if MPI.COMM_WORLD.size == 1:
@@ -60,7 +85,7 @@ def end_all_ranks_on_uncaught_errors() -> None:
         # The longest traceback is that of the rank where the error arose.
         report = all_failed(MPI.COMM_WORLD, (-len(text), text))
         if report is None:
-            abort(text, 1)
+            abort(text, CRASHED)
         elif MPI.COMM_WORLD.rank == 0 and previous is sys.__excepthook__:
             sys.stderr.write(report[1])
 

@@ -3,8 +3,10 @@
 import os
 import sys
 import time
+from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
+from typing import Any
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -47,6 +49,12 @@ def is_root() -> bool:
     """Whether this process is the one that prints."""
     mpi = sys.modules.get("mpi4py.MPI")
     return mpi is None or mpi.COMM_WORLD.rank == 0
+
+
+def warn(comm: Any, message: str) -> None:
+    if comm.rank == 0:
+        with suppress(OSError):  # the log may lie on the disk that is full
+            print(f"sisqo-pde: warning: {message}", file=sys.stderr, flush=True)
 
 
 def restart_setup_clock() -> None:

@@ -9,7 +9,7 @@ import os
 import secrets
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -59,7 +59,7 @@ def write_archive(
     token = comm.bcast(secrets.token_hex(4))
     part = folder / f"part-{token}-{comm.rank}.npz"
     members: dict[str, Any] = {}
-    entries = {}
+    entries: dict[str, Any] = {}
     for name, field in fields.items():
         if isinstance(field, np.ndarray):
             entries[name] = {"space": {"shape": list(field.shape)}}
@@ -85,6 +85,15 @@ def write_archive(
         with suppress(OSError):
             part.unlink()
         raise
+
+
+def remove_archive(folder: Path) -> None:
+    """On one rank. The manifest goes first, so half an archive never passes for a whole one."""
+    with suppress(OSError):
+        (folder / MANIFEST).unlink(missing_ok=True)
+        for file in (*folder.glob("part-*.npz"), *folder.glob(".*.partial")):
+            file.unlink()
+        folder.rmdir()
 
 
 class Archive:
@@ -162,7 +171,7 @@ def _plain(number: Any) -> Any:
     return number.tolist()
 
 
-def _damage_on_all(comm: MPI.Comm, read: Any) -> Any:
+def _damage_on_all(comm: MPI.Comm, read: Callable[[], Any]) -> Any:
     """Like `together`, but every rank learns that the failure was damage."""
     damage, result = None, None
     with together(comm):

@@ -7,8 +7,6 @@ too. Stored files depend on every detail here; a change needs a new format versi
 
 from collections.abc import Iterator
 
-from mpi4py import MPI
-
 import basix
 import numpy as np
 from dolfinx import fem
@@ -27,11 +25,11 @@ class FieldKeys:
         self._cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
         self._owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
         # Values that are not point values (Raviart-Thomas, say) are kept cell by cell.
-        self._nodal = all(leaf.element.interpolation_ident for leaf in _leaves(space))
+        self.nodal = all(leaf.element.interpolation_ident for leaf in _leaves(space))
         # Only the input numbering tells apart vertices that coincide, as along a crack.
         for numbered in (False, True):
             vertices = _vertex_hashes(space.mesh, numbered)
-            self.keys = self._node_keys(vertices) if self._nodal else self._cell_keys(vertices)
+            self.keys = self._node_keys(vertices) if self.nodal else self._cell_keys(vertices)
             if not has_duplicates(self.comm, self.keys):
                 break
         else:
@@ -44,7 +42,7 @@ class FieldKeys:
         }
 
     def values(self, function: fem.Function) -> np.ndarray:
-        if self._nodal:
+        if self.nodal:
             return function.x.array[: self._owned]
         function.x.scatter_forward()
         values = function.x.array[_cell_dofs(self.space)[: self._cells]].ravel()
@@ -53,7 +51,7 @@ class FieldKeys:
         return values
 
     def assign(self, function: fem.Function, values: np.ndarray) -> None:
-        if self._nodal:
+        if self.nodal:
             function.x.array[: self._owned] = values
         else:
             values = values.copy()
@@ -61,14 +59,6 @@ class FieldKeys:
                 self.space.element.Tt_inv_apply(values, self._orientations(), 1)
             function.x.array[_cell_dofs(self.space)[: self._cells].ravel()] = values
         function.x.scatter_forward()
-
-    def digest(self, function: fem.Function) -> float:
-        """A sum of the values under random weights, to tell one field from another."""
-        values = self.values(function)
-        weights = 1 + self.keys / 2.0**64
-        return self.comm.allreduce(
-            float(weights @ np.where(np.isfinite(values), values, 0)), MPI.SUM
-        )
 
     def _node_keys(self, vertices: np.ndarray) -> np.ndarray:
         index_map = self.space.dofmap.index_map

@@ -1,0 +1,100 @@
+"""What the command prints while and after it solves."""
+
+import math
+import os
+import sys
+from contextlib import suppress
+from typing import TextIO
+
+import numpy as np
+
+from sisqo_pde import runtime
+from sisqo_pde.driver.result import Iteration, Result
+
+_COLUMNS = {
+    "number": ("iter", "4d"),
+    "feasibility": ("feasibility", "11.2e"),
+    "stationarity": ("stationarity", "12.2e"),
+    "step_size": ("step", "8.3g"),
+    "merit_parameter": ("merit", "8.2g"),
+    "test": ("test", "4d"),
+    "normal_iterations": ("normal", "6d"),
+    "tangential_iterations": ("tangential", "10d"),
+    "batch_size": ("batch", "6d"),
+    "statistical_error": ("stat.error", "10.2e"),
+    "seconds": ("seconds", "8.2f"),
+}
+_OF_A_STEP = ("step_size", "test", "normal_iterations", "tangential_iterations")
+_MOST_SCALARS = 12
+
+
+class Console:
+    """Prints on rank 0. With `json`, all else that any code prints goes to standard error."""
+
+    def __init__(self, json: bool = False, quiet: bool = False) -> None:
+        self._quiet, self._has_header, self._json = quiet, False, sys.stdout
+        if json:
+            sys.stdout.flush()
+            # Done on the descriptor and for good: PETSc prints from C, even as the process ends.
+            self._json = os.fdopen(os.dup(1), "w")
+            os.dup2(2, 1)
+
+    def say(self, text: str) -> None:
+        _print(f"{text}\n", sys.stdout)
+
+    def say_json(self, text: str) -> None:
+        _print(text, self._json)
+
+    def show(self, row: Iteration) -> None:
+        if self._quiet:
+            return
+        if not self._has_header:
+            self.say(
+                "  ".join(name.rjust(len(format(0, spec))) for name, spec in _COLUMNS.values())
+            )
+            self._has_header = True
+        cells = []
+        for name, (_, spec) in _COLUMNS.items():
+            value = getattr(row, name)
+            absent = not math.isfinite(value) or (name in _OF_A_STEP and not row.test)
+            cells.append("-".rjust(len(format(0, spec))) if absent else format(value, spec))
+        self.say("  ".join(cells))
+
+
+def summary(result: Result) -> str:
+    opening = "Converged" if result.converged else f"Not converged ({result.status})"
+    control = (
+        f"norm {result.control_norm:.6g}, from {result.control_min:.6g} to {result.control_max:.6g}"
+    )
+    if isinstance(result.control, np.ndarray) and result.control.size <= _MOST_SCALARS:
+        control = ", ".join(f"{value:.6g}" for value in result.control.ravel())
+    lines = [
+        f"{opening} after {_count(result.iterations, 'iteration')} and {result.seconds:.2f} s. "
+        f"{result.message}",
+        f"  objective     {result.objective:.9g}",
+        f"  control       {control}",
+        f"  residuals     feasibility {result.feasibility:.1e}, "
+        f"stationarity {result.stationarity:.1e}",
+        f"  work          {_count(result.krylov_iterations, 'Krylov iteration')}, "
+        f"{_count(result.term_gradients, 'term gradient')}",
+        f"  size          {_count(result.unknowns, 'unknown')} on {_count(result.ranks, 'rank')}",
+    ]
+    if math.isfinite(result.statistical_error):
+        error = f"{result.statistical_error:.2g} of the control's norm, with 95% confidence"
+        lines.insert(3, f"  error below   {error}")
+    return "\n".join(lines)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _print(text: str, stream: TextIO) -> None:
+    if not runtime.is_root():
+        return
+    try:
+        stream.write(text)
+        stream.flush()
+    except BrokenPipeError:  # as after `| head`; the run goes on, and its files are written
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -1,0 +1,153 @@
+"""The commands `solve` and `resume`."""
+
+import shlex
+from argparse import Namespace
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from petsc4py import PETSc
+
+# A solve imports these on first use. That must not count as its time.
+import sisqo_pde.arrays
+import sisqo_pde.fem.nodal  # noqa: F401
+from sisqo_pde import api, runtime
+from sisqo_pde.cli.console import Console, summary
+from sisqo_pde.driver.result import Iteration, Result
+from sisqo_pde.errors import InputError
+from sisqo_pde.io.checkpoints import Checkpoints, complete_checkpoints
+from sisqo_pde.io.paraview import write_fields
+from sisqo_pde.io.plots import plot_result
+from sisqo_pde.io.results import save_result, summary_json
+from sisqo_pde.io.run_file import RUN_FILE, Recipe, write_run_file
+from sisqo_pde.io.run_folder import claimed, earlier_output, remove_output
+from sisqo_pde.options import Options
+from sisqo_pde.parallel import on_root, together
+from sisqo_pde.problem_files import build_problem, complete_parameters, load_module
+from sisqo_pde.supervision import StopSignals, supervise
+
+_BUDGETS = ("max_iterations", "max_samples", "max_seconds")
+
+
+class Job:
+    """One use of the command, from the problem file to the files of the result."""
+
+    def __init__(self, recipe: Recipe, arguments: Namespace, console: Console) -> None:
+        self._recipe, self._arguments, self._console = recipe, arguments, console
+        self._resuming = arguments.command == "resume"
+        self._folder = Path(arguments.out).absolute() if arguments.out else None
+        self._comm = MPI.COMM_WORLD
+        self._recorded = False
+
+    def run(self) -> bool:
+        """Whether the solve converged."""
+        world = MPI.COMM_WORLD
+        with ExitStack() as stack:
+            if self._folder:
+                stack.enter_context(claimed(self._folder, world))
+                on_root(world, self._refuse_to_overwrite)
+            stack.enter_context(self._recipe.in_its_directory())
+            runtime.restart_setup_clock()
+            module = load_module(self._recipe.problem)
+            parameters = complete_parameters(module, self._recipe.parameters)
+            self._recipe = replace(self._recipe, parameters=parameters)
+            problem = build_problem(module, parameters)
+            self._comm = getattr(problem, "comm", MPI.COMM_SELF)
+            stop = stack.enter_context(StopSignals())
+            if self._comm.size == world.size:
+                return self._solve_and_report(problem, stop)
+            if self._comm.size > 1:
+                raise InputError("The problem's mesh must use MPI.COMM_WORLD, or one rank.")
+            runtime.warn(world, "The problem is not distributed, so rank 0 solves it alone.")
+            with together(world):
+                converged = world.rank == 0 and self._solve_and_report(problem, stop)
+            return bool(world.bcast(converged))
+
+    def _refuse_to_overwrite(self) -> None:
+        assert self._folder
+        if self._resuming or self._arguments.overwrite:
+            return
+        if found := earlier_output(self._folder):
+            name = shlex.quote(self._arguments.out)
+            raise InputError(
+                f"{name} holds an earlier run ({', '.join(path.name for path in found[:3])}). "
+                f"Choose another --out, add --overwrite, or continue it: sisqo-pde resume {name}"
+            )
+
+    def _solve_and_report(self, problem: Any, stop: StopSignals) -> bool:
+        result = self._solve(problem, stop)
+        try:
+            if self._folder:
+                save_result(self._folder, result, overwrite=True)
+        finally:
+            self._console.say(("" if self._arguments.quiet else "\n") + summary(result))
+            if self._arguments.json:
+                self._console.say_json(summary_json(result))
+        if self._folder:
+            try:
+                write_fields(self._folder, result)
+            except RuntimeError as error:  # from HDF5, on a full disk
+                raise InputError(f"The result is saved, but not for ParaView: {error}") from None
+            plot_result(self._folder / "result.png", problem, result)
+            self._console.say(f"Saved in {self._arguments.out}.")
+        self._advise(result)
+        return result.converged
+
+    def _solve(self, problem: Any, stop: StopSignals) -> Result:
+        recipe, folder, comm = self._recipe, self._folder, self._comm
+        setup = comm.allreduce(runtime.setup_seconds(), op=MPI.MAX)
+        continuing = self._resuming and folder and complete_checkpoints(folder, comm)
+        start = None if continuing else recipe.start or None
+        with api.start(problem, Options(**recipe.options), start) as run:
+            checkpoints = Checkpoints(folder, run, recipe.checkpoint_every) if folder else None
+            if checkpoints and self._resuming:
+                path = checkpoints.restore()
+                source = path.name if path else "the start: no checkpoint was completed"
+                self._console.say(f"Resuming from {source}.")
+            result = supervise(run, self._show, stop, checkpoints)
+            self._record()
+            if checkpoints:
+                checkpoints.save()
+        return replace(result, seconds=result.seconds + setup)
+
+    def _show(self, row: Iteration) -> None:
+        self._record()
+        self._console.show(row)
+
+    def _record(self) -> None:
+        """Only once the run is under way, so that bad input destroys no earlier run."""
+
+        def write() -> None:
+            assert self._folder
+            if not self._resuming:
+                remove_output(self._folder)
+            write_run_file(self._folder / RUN_FILE, self._recipe, self._comm.size)
+
+        if self._folder and not self._recorded:
+            on_root(self._comm, write)
+            self._recorded = True
+
+    def _advise(self, result: Result) -> None:
+        options = PETSc.Options()
+        for word in self._recipe.petsc_options:
+            if str(word).startswith("-") and not _is_known(options, str(word)):
+                runtime.warn(self._comm, f"No solver used the PETSc option {word}.")
+        if result.status != "interrupted" and result.status not in _BUDGETS:
+            return
+        flag = f"--{result.status.replace('_', '-')}"
+        more = f", with a larger {flag}" if result.status in _BUDGETS else ""
+        if self._folder:
+            self._console.say(
+                f"To go on{more}: sisqo-pde resume {shlex.quote(self._arguments.out)}"
+            )
+        else:
+            self._console.say("Nothing was saved. A run with --out DIR can be resumed.")
+
+
+def _is_known(options: PETSc.Options, word: str) -> bool:
+    """PETSc reads its -log, -options and -memory options only when the process ends."""
+    late = word.startswith(("-log_", "-options_", "-memory_", "-malloc_"))
+    return late or not word[1:2].isalpha() or options.used(word[1:])
