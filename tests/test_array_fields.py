@@ -11,7 +11,6 @@ from dolfinx import mesh as meshes
 
 import sisqo_pde as sp
 
-pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
 UNIT = np.linspace(0, 1, 3)
 
@@ -31,6 +30,7 @@ def test_grid_with_uneven_and_falling_axes():
     check(field, lambda x, y, z: x * (1 + y))
 
 
+@pytest.mark.parallel
 def test_vectors_on_a_3d_grid():
     vectors = fem.functionspace(meshes.create_unit_cube(COMM, 2, 2, 2), ("Lagrange", 1, (2,)))
     x, y, z = np.meshgrid(UNIT, UNIT, UNIT, indexing="ij")
@@ -46,6 +46,7 @@ def test_image_has_its_first_row_on_top():
     check(field, lambda x, y, z: np.clip(3 * x + 0.5, 1, 3) + np.clip(8.5 - 6 * y, 4, 7) - 4)
 
 
+@pytest.mark.parallel
 def test_scattered_points_are_linear_inside_and_nearest_outside():
     corners = [[-0.01, -0.01], [0.6, -0.01], [-0.01, 1.1], [0.6, 1.1]]
     points = np.vstack([corners, np.random.default_rng(0).uniform(0, 0.6, (9, 2))])
@@ -58,6 +59,7 @@ def test_scattered_points_are_linear_inside_and_nearest_outside():
     check(sp.field_from_array(space(), values, points=points), expected)
 
 
+@pytest.mark.parallel
 def test_ties_break_alike_on_any_number_of_ranks():
     pixels = np.random.default_rng(1).random((12, 12))
 
@@ -70,6 +72,7 @@ def test_ties_break_alike_on_any_number_of_ranks():
     assert pairs(COMM) <= pairs(MPI.COMM_SELF)
 
 
+@pytest.mark.parallel
 def test_values_in_input_order():
     rng = np.random.default_rng(2)
     points = np.array([[i, j] for i in range(7) for j in range(2)], dtype=float)
@@ -81,6 +84,15 @@ def test_values_in_input_order():
     check(nodal, lambda x, y, z: [x, y])
     cellwise = sp.field_from_array(fem.functionspace(mesh, ("DG", 0)), points[cells, 0].mean(1))
     check(cellwise, lambda x, y, z: x)
+
+
+@pytest.mark.parallel
+def test_a_control_on_the_boundary_needs_places():
+    edge = sp.control_on(ufl.ds(space().mesh)).function_space
+    field = sp.field_from_array(edge, np.outer(UNIT, UNIT), grid=(UNIT, UNIT))
+    check(field, lambda x, y, z: x * y)
+    with pytest.raises(sp.InputError, match="part of the mesh"):
+        sp.field_from_array(edge, np.ones(24))
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,11 @@ DATA = Path(__file__).parent / "data" / "meshes"
 HALVES = sorted(path.stem for path in DATA.glob("*-*.msh"))
 
 
+def with_parallel(names, *words):
+    mark = pytest.mark.parallel
+    return [pytest.param(n, marks=[mark] if any(w in n for w in words) else []) for n in names]
+
+
 def total(form, comm=COMM):
     return comm.allreduce(fem.assemble_scalar(fem.form(form)))
 
@@ -38,8 +43,7 @@ def halves():
     return sp.read_mesh(DATA / "triangle-41-text.msh")
 
 
-@pytest.mark.parametrize("name", HALVES)
-@pytest.mark.parallel
+@pytest.mark.parametrize("name", with_parallel(HALVES, "quadrilateral", "tetrahedron", "all"))
 def test_overlapping_groups_in_one_form(name):
     domain = sp.read_mesh(DATA / f"{name}.msh")
     x = ufl.SpatialCoordinate(domain.mesh)[0]
@@ -138,8 +142,7 @@ def test_dirichlet_conditions(halves):
 
 
 @pytest.mark.parametrize("encoding", [XDMFFile.Encoding.HDF5, XDMFFile.Encoding.ASCII])
-@pytest.mark.parametrize("name", ["triangle-41-text", "hexahedron-41-order2"])
-@pytest.mark.parallel
+@pytest.mark.parametrize("name", with_parallel(["triangle-41-text", "hexahedron-41-order2"], "tri"))
 def test_xdmf_from_dolfinx(shared_tmp, name, encoding):
     source = sp.read_mesh(DATA / f"{name}.msh", MPI.COMM_SELF)
     mesh, dim = source.mesh, source.mesh.topology.dim

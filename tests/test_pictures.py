@@ -39,6 +39,7 @@ def example(kind, cells=4):
         mesh = meshes.create_unit_square(COMM, cells, cells)
     dim = mesh.topology.dim
     state = field(mesh, ("Lagrange", 2, (dim,)), lambda x: x[:dim] ** 2)
+    state.name = r"$\not_math <&>$"
     if kind == "scalars":
         control, multiplier = np.array([1.0, -2, 3]), np.array([0, 0, 1.0])
     else:
@@ -59,7 +60,7 @@ def example(kind, cells=4):
         for k in range(6)
     ]
     sensors = SimpleNamespace(positions=np.full((1, dim), 0.5))
-    return SimpleNamespace(comm=COMM, sensors=[sensors]), SimpleNamespace(
+    return SimpleNamespace(comm=COMM, state=state, sensors=[sensors]), SimpleNamespace(
         state=state,
         control=control,
         adjoint=field(mesh),

@@ -92,7 +92,15 @@ def _require_shape(data: np.ndarray, expected: tuple[int, ...], because: str) ->
 
 
 def _in_input_order(space: fem.FunctionSpace, data: np.ndarray) -> fem.Function:
-    mesh, order = space.mesh, input_order(space)
+    mesh = space.mesh
+    try:
+        mesh.topology.original_cell_index  # noqa: B018  (a submesh has none)
+    except RuntimeError:
+        raise InputError(
+            "This space is on a part of the mesh, which has no input order of its own. "
+            "Say where the values are with points, grid or image."
+        ) from None
+    order = input_order(space)
     count = mesh.comm.allreduce(int(order.max(initial=-1)), op=MPI.MAX) + 1
     what = "cell" if space.dofmap.list.shape[1] == 1 else "node"
     if what == "node":

@@ -23,7 +23,7 @@ SENSOR: dict[str, Any] = {"marker": "o", "linestyle": "", "ms": 5, "mfc": "white
 
 def draw(axes: Any, panel: Panel, box: np.ndarray, border: Facets | None) -> list[Any]:
     """Draw `panel` in a domain with bounding `box`, and return its entries for the legend."""
-    axes.set_title(panel.title, loc="left")
+    axes.set_title(panel.title, loc="left", parse_math=False)
     data, active = panel.data, panel.active
     if active is not None and not active.any():
         active = None
@@ -139,16 +139,18 @@ def draw_history(residuals: Any, work: Any, history: Sequence[Any]) -> None:
     curves = {"stationarity": BLUE, "feasibility": ORANGE, "statistical_error": GREY}
     for name, colour in curves.items():
         values = column(name)
-        shown = np.isfinite(values) & (values > 0)
-        if shown.any():
+        shown = np.isfinite(values)
+        # The line joins iterates across unmeasured ones, but must not pass over an exact zero.
+        values[values <= 0] = np.nan
+        if np.isfinite(values).any():
             style = {"color": colour, "marker": "o" if few else "", "ms": 3.5, "lw": 1.4}
             residuals.semilogy(number[shown], values[shown], label=name.replace("_", " "), **style)
     residuals.set_title("Convergence", loc="left")
 
     normal, tangential = column("normal_iterations"), column("tangential_iterations")
     for label, low, high, colour in (
-        ("normal step (CG)", 0 * normal, normal, ORANGE),
-        ("tangential step (MINRES)", normal, normal + tangential, BLUE),
+        ("normal step", 0 * normal, normal, ORANGE),
+        ("tangential step", normal, normal + tangential, BLUE),
     ):
         if few:
             work.bar(number, high - low, 0.7, bottom=low, color=colour, label=label)

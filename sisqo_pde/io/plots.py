@@ -63,6 +63,7 @@ def _sample(problem: Any, result: Any) -> tuple[list[samples.Panel], np.ndarray,
             continue
         for k, (label, part) in enumerate(parts(name, value)):
             panel = samples.Panel(label.replace("_", " ").capitalize(), sample(part))
+            panel.title += _given_name(problem, name)
             panel.title += ", magnitude" if part.ufl_shape else ""
             if part.function_space.mesh.topology.dim == 3:
                 panel.title += f" at z = {height:.4g}"
@@ -73,6 +74,12 @@ def _sample(problem: Any, result: Any) -> tuple[list[samples.Panel], np.ndarray,
                 panel.sensors = _sensors(problem)
             panels.append(panel)
     return panels, box, border
+
+
+def _given_name(problem: Any, role: str) -> str:
+    """What the user called the function, to follow its role in a title. "f" is the default."""
+    name = getattr(getattr(problem, role, None), "name", role)
+    return "" if name in ("f", role) else f": {name[:40]}"
 
 
 def _indicator(multiplier: fem.Function) -> fem.Function:
@@ -104,6 +111,7 @@ def _save(
     tall = rows * (0.75 + np.clip(8.8 / columns * aspect, 1.2, 4.2))
     with rc_context(_STYLE):
         figure: Any = Figure(figsize=(12, tall + 3.2), dpi=120, layout="constrained")
+        figure.get_layout_engine().set(w_pad=0.09, h_pad=0.06)
         top, bottom = figure.subfigures(2, 1, height_ratios=[tall, 2.7])
         legend: dict[str, Any] = {}
         for k, panel in enumerate(panels, start=1):
