@@ -81,7 +81,7 @@ def _matrix(matrix: sparse.csr_array) -> PETSc.Mat:
 class ArrayModel:
     """Every variable counts as a control."""
 
-    comm = MPI.COMM_SELF
+    comm: MPI.Comm = MPI.COMM_SELF
     linear = quadratic = gauss_newton = shared_hessian = certified = False
     controls = slice(None)
     bounds: tuple[np.ndarray, np.ndarray] | None = None
@@ -109,6 +109,12 @@ class ArrayModel:
 
     def start(self) -> PETSc.Vec:
         return _vector(self._program.start, self._n, "start")
+
+    def improve_start(self, x: PETSc.Vec) -> PETSc.Vec:
+        return x
+
+    def guess_multipliers(self, x: PETSc.Vec, gradient: PETSc.Vec) -> None:
+        return None
 
     def constraints(self, x: PETSc.Vec) -> PETSc.Vec:
         return _vector(self._program.constraints(x.array_r.copy()), self._m, "constraints")

@@ -29,6 +29,7 @@ _PAPER: dict[str, Any] = {
     "krylov_tolerance": 1e-4,
     "residual_norm": "max",
     "curvature_threshold": 5e-9,
+    "hessian_modification": "blend",
     "curvature_fraction": 1 - 1e-12,
     "retained_fraction": 1 - 1e-4,
     "sufficient_decrease": 0.5,
@@ -112,5 +113,5 @@ class Options(Parameters):
             )
         if values.get("preset") != "paper":
             return cls(**values)
-        by_tolerance = {} if values.get("tol") is None else {"stopping": "relative"}
+        by_tolerance: dict[str, Any] = {} if values.get("tol") is None else {"stopping": "relative"}
         return cls(**(_PAPER | by_tolerance | values))

@@ -38,6 +38,14 @@ class RunModel(SampledModel, Protocol):
 
     def start(self) -> PETSc.Vec: ...
 
+    def improve_start(self, x: PETSc.Vec) -> PETSc.Vec:
+        """A better start with the same control, if one is worth its cost."""
+        ...
+
+    def guess_multipliers(self, x: PETSc.Vec, gradient: PETSc.Vec) -> PETSc.Vec | None:
+        """For a start that may be near the solution."""
+        ...
+
     def build_steps(self, x: PETSc.Vec, batch: Batch) -> StepSolver:
         """A metric and solvers for this point."""
         ...

@@ -45,7 +45,7 @@ class Run:
         self._max_samples = options.max_samples or (_ENDLESS_SAMPLES if endless else math.inf)
         self.sisqo = Sisqo(model, options, options.seed, options.max_krylov_iterations)
         self._paper_test = PaperTest(self.estimator) if options.stopping == "paper" else None
-        x = within_bounds(model, model.start())
+        x = model.improve_start(within_bounds(model, model.start()))
         self.progress = Progress(x, model.constraints(x).duplicate(), x)
         self.point: Point | None = None  # the last iterate that could be measured
         self.last_step: Step | None = None
@@ -75,9 +75,9 @@ class Run:
             try:
                 status = self._iterate(callback)
             except Breakdown as breakdown:
-                status, message = self._recover(breakdown), str(breakdown)
+                status, message = self._recover(breakdown)
             PETSc.garbage_cleanup(self.model.comm)
-        return conclude(self, status, message if status != "converged" else "")
+        return conclude(self, status, message)
 
     def close(self) -> None:
         if self._paper_test:
@@ -151,6 +151,10 @@ class Run:
     def _measure(self, estimate: Estimate) -> tuple[Point, float]:
         progress = self.progress
         point = self.sisqo.measure(progress.x, progress.y, estimate.gradient)
+        if not progress.first_residual:
+            guess = self.model.guess_multipliers(progress.x, estimate.gradient)
+            other = guess and self.sisqo.measure(progress.x, guess, estimate.gradient)
+            point = other if other and other.residual < point.residual / 10 else point
         if self.point and point.size > _DIVERGED * max(progress.first_residual, 1e-30):
             raise Breakdown("unbounded", "The iterates grow without bound.")
         self.point, progress.y, self._exact = point, point.y, estimate.exact
@@ -198,7 +202,11 @@ class Run:
         if self.estimator.noisy and not estimate.exact:
             error = progress.statistical_error * self.scale
             return accuracy.noisy_accuracy(progress.last, error, enough)
-        return accuracy.exact_accuracy(point.residual, progress.last, enough)
+        usual = accuracy.exact_accuracy(point.residual, progress.last, enough)
+        if not self.model.certified and point.residual <= 1e3 * self.tol * self.scale:
+            # This step's length may end the run, and a loose solve misses the flat directions.
+            return Accuracy(relative=min(usual.relative, 1e-4))
+        return usual
 
     def _advance(self, point: Point, estimate: Estimate, batch: Batch) -> None:
         progress, state = self.progress, self.sisqo.state
@@ -244,12 +252,12 @@ class Run:
         enough = sum(block.weight for block in progress.blocks) >= _LEAST_SAMPLES
         return enough and progress.statistical_error <= self.tol and not self._paper_test
 
-    def _recover(self, breakdown: Breakdown) -> str | None:
-        """The status that a breakdown leads to, or None to go on."""
+    def _recover(self, breakdown: Breakdown) -> tuple[str | None, str]:
+        """The status and message that a breakdown leads to. Without a status the run goes on."""
         solver_fault = breakdown.status in ("indefinite_preconditioner", "krylov_stalled")
         if solver_fault and self.model.fall_back():
             self._has_steps = False
-            return None
+            return None, ""
         point = self.point
         if point is None and not self.progress.history:
             if breakdown.status in ("not_finite", "singular_operator", "samples_exhausted"):
@@ -260,8 +268,12 @@ class Run:
             drowned = breakdown.status in ("stalled", "krylov_stalled") and not self._paper_test
             rounding = min(self.tol * self.scale, 1e3 * point.rounding)
             if drowned and self._exact and point.residual <= rounding:
-                return "converged"
-        return breakdown.status
+                return "converged", ""
+            if breakdown.status == "stalled" and point.feasibility > 1e-4 * max(
+                point.size, point.residual
+            ):
+                breakdown = Breakdown("infeasible")
+        return breakdown.status, str(breakdown)
 
     def _record(self, measures: tuple[float, float], size: int, callback: Callback | None) -> None:
         progress, state = self.progress, self.sisqo.state

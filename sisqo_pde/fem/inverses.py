@@ -18,9 +18,14 @@ type Method = Literal["factor", "cycle", "multigrid", "chebyshev"]
 _INNER_TOLERANCE = 1e-10
 _GAMG: dict[str, object] = {
     "pc_type": "gamg",
-    "pc_gamg_threshold": 0.0,
-    "pc_gamg_coarse_eq_limit": 500,
-    "mg_levels_ksp_max_it": 2,
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_coarse_eq_limit": 1000,
+}
+# For a scalar equation one symmetric Gauss-Seidel sweep does the work of two Chebyshev steps.
+_SCALAR_SMOOTHER: dict[str, object] = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
 }
 
 
@@ -75,6 +80,23 @@ def low_energy_modes(unknown: Unknown) -> list[PETSc.Vec]:
     return orthonormal
 
 
+def refuse_floating(unknown: Unknown, matrix: PETSc.Mat) -> None:
+    """Multigrid would not notice that such an operator is singular."""
+    modes = low_energy_modes(unknown)
+    images = [matrix @ mode for mode in modes]
+    gram = np.array([image.mDot(images) for image in images])
+    if not np.isfinite(gram).all():
+        raise Breakdown("not_finite")
+    softest = modes[0].duplicate()
+    softest.maxpy(np.linalg.eigh(gram).eigenvectors[:, 0], modes)
+    if (matrix @ softest).norm() <= 1e-14 * (matrix.getDiagonal() * softest).norm():
+        raise Breakdown(
+            "singular_operator",
+            "A constant or a rigid motion can be added to the state, as in a pure "
+            "Neumann problem. Add a Dirichlet condition or a term of order zero.",
+        )
+
+
 def _defaults(matrix: PETSc.Mat, method: Method, symmetric: bool, pivot: bool) -> dict[str, object]:
     if method == "chebyshev":
         return {
@@ -84,8 +106,9 @@ def _defaults(matrix: PETSc.Mat, method: Method, symmetric: bool, pivot: bool) -
             "ksp_chebyshev_esteig": "0.9,0,0,1.1",
             "pc_type": "jacobi",
         }
+    multigrid = _GAMG | (_SCALAR_SMOOTHER if symmetric and not matrix.getNearNullSpace() else {})
     if method == "cycle":
-        return {"ksp_type": "preonly"} | _GAMG
+        return {"ksp_type": "preonly"} | multigrid
     if method == "multigrid":
         krylov = "cg" if symmetric else "gmres"
         return {
@@ -93,7 +116,7 @@ def _defaults(matrix: PETSc.Mat, method: Method, symmetric: bool, pivot: bool) -
             "ksp_rtol": _INNER_TOLERANCE,
             "ksp_atol": 0,
             "ksp_max_it": 500,
-        } | _GAMG
+        } | multigrid
     factor: dict[str, object] = {
         "ksp_type": "preonly",
         "pc_type": "cholesky" if symmetric else "lu",
@@ -128,7 +151,7 @@ class Inverse:
         configure(
             self._ksp, self._prefix, _defaults(self.matrix, self.method, self.symmetric, pivot)
         )
-        if self.method == "factor" and not self._accurate():
+        if self._ksp.pc.getType() in ("lu", "cholesky") and not self._accurate():
             if pivot:
                 self.close()
                 raise Breakdown("singular_operator", "Its factorization failed.")

@@ -11,7 +11,7 @@ from sisqo_pde.errors import InputError
 from sisqo_pde.fem import analysis, matching
 from sisqo_pde.fem.assembly import summed
 from sisqo_pde.fem.discretization import CONTROL, Discretization
-from sisqo_pde.fem.inverses import Inverse, Method, diagonal_sign, is_symmetric, low_energy_modes
+from sisqo_pde.fem.inverses import Inverse, Method, diagonal_sign, is_symmetric, refuse_floating
 from sisqo_pde.fem.matching import MatchingMetric, Operators
 from sisqo_pde.fem.unknowns import Unknown, restricted
 from sisqo_pde.optimizer.blocks import Apply, block_diagonal
@@ -23,7 +23,7 @@ from sisqo_pde.optimizer.steps import KrylovSteps, StepSolver
 from sisqo_pde.options import Options
 
 # The most unknowns to factor, by dimension: as a preconditioner, and where solves must be exact.
-_FACTOR_LIMITS = {False: {2: 20_000, 3: 5_000}, True: {2: 2_500_000, 3: 130_000}}
+_FACTOR_LIMITS = {False: {2: 100_000, 3: 5_000}, True: {2: 2_500_000, 3: 130_000}}
 
 
 class StepFactory:
@@ -57,7 +57,7 @@ class StepFactory:
     def build(self, operators: Operators) -> StepSolver:
         forms = self._forms
         if self._built is None or operators.state is not self._built.state:
-            self._refuse_floating(operators.state)
+            refuse_floating(forms.state, operators.state)
         self._built, self.matching = operators, None
         if self._user and self._kind != "projected":
             self.certified = False
@@ -133,16 +133,6 @@ class StepFactory:
         if choice == "factor" or (choice == "auto" and unknown.size[1] <= limit):
             return "factor"
         return "multigrid" if exact else "cycle"
-
-    def _refuse_floating(self, matrix: PETSc.Mat) -> None:
-        diagonal = matrix.getDiagonal()
-        for mode in low_energy_modes(self._forms.state):
-            if (matrix @ mode).norm() <= 1e-14 * (diagonal * mode).norm():
-                raise Breakdown(
-                    "singular_operator",
-                    "A constant or a rigid motion can be added to the state, as in a pure "
-                    "Neumann problem. Add a Dirichlet condition or a term of order zero.",
-                )
 
     def _cost_inverse(self, matrix: PETSc.Mat, name: str = "control") -> Inverse:
         forms = self._forms

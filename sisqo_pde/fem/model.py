@@ -1,4 +1,4 @@
-"""A control problem as the optimizer sees it: x holds the unknowns of the state, then the control."""
+"""A control problem as the optimizer sees it: x holds the state's unknowns, then the control's."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from sisqo_pde.fem.inverses import without_zeros
 from sisqo_pde.fem.metrics import Operators, StepFactory
 from sisqo_pde.fem.problem import ControlProblem
 from sisqo_pde.fem.slots import Slots, storage
-from sisqo_pde.fem.state import solve_state
+from sisqo_pde.fem.state import solve_linearized, solve_state
 from sisqo_pde.optimizer.blocks import Block, Layout, block_matrix, transposed_product
 from sisqo_pde.optimizer.breakdown import Breakdown
 from sisqo_pde.optimizer.steps import StepSolver
@@ -74,6 +74,19 @@ class FormModel:
 
     def start(self) -> PETSc.Vec:
         return self._start
+
+    def improve_start(self, x: PETSc.Vec) -> PETSc.Vec:
+        # Where B depends on the state, a state that is far off says nothing about the control.
+        if any(term.varies for term in self.forms.jacobian[CONTROL]):
+            solution, solved = self.solve_state(x)
+            return solution if solved else x
+        return x
+
+    def guess_multipliers(self, x: PETSc.Vec, gradient: PETSc.Vec) -> PETSc.Vec | None:
+        if not self._steps.matching or self.layout.part(x, CONTROL).norm() == 0:
+            return None
+        matrix, pull = self.jacobian_blocks(x)[STATE], self.layout.part(gradient, STATE)
+        return -solve_linearized(self._steps, matrix, pull, 1e-8)
 
     def _load(self, x: PETSc.Vec) -> None:
         if x is not self._loaded:

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
+from scipy import sparse
 
 from sisqo_pde.driver.model import Fields
 from sisqo_pde.fem.assembly import summed
-from sisqo_pde.fem.discretization import CONTROL
-from sisqo_pde.fem.inverses import without_zeros
+from sisqo_pde.fem.discretization import CONTROL, STATE
+from sisqo_pde.fem.inverses import refuse_floating
 from sisqo_pde.fem.model import FormModel
 from sisqo_pde.optimizer.blocks import Block, Layout
 from sisqo_pde.optimizer.metric import Metric
@@ -25,7 +26,7 @@ from sisqo_pde.sampling.batches import Batch
 
 def _merged(rows: Layout, columns: Layout, blocks: list[Block]) -> PETSc.Mat:
     """One sparse matrix, for fast products."""
-    grid = []
+    grid: list[list[PETSc.Mat]] = []
     for i, row_size in enumerate(rows.sizes):
         grid.append([])
         for j, column_size in enumerate(columns.sizes):
@@ -37,7 +38,13 @@ def _merged(rows: Layout, columns: Layout, blocks: list[Block]) -> PETSc.Mat:
                 if (block.row, block.column) == (i, j)
             ]
             grid[-1].append(summed(parts or [empty]))
-    return PETSc.Mat().createNest(grid, comm=rows.comm).convert("aij", PETSc.Mat())
+    merged = PETSc.Mat().createNest(grid, comm=rows.comm).convert("aij", PETSc.Mat())
+    # With a lumped mass half of the stored entries are zero.
+    starts, indices, values = merged.getValuesCSR()
+    local = sparse.csr_array((values, indices, starts), (rows.size[0], columns.size[1]))
+    local.eliminate_zeros()
+    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
+    return PETSc.Mat().createAIJ(merged.sizes, csr=csr, comm=rows.comm)
 
 
 class NodalModel:
@@ -72,6 +79,12 @@ class NodalModel:
     def start(self) -> PETSc.Vec:
         return self._model.start() / self._variables
 
+    def improve_start(self, x: PETSc.Vec) -> PETSc.Vec:
+        return x
+
+    def guess_multipliers(self, x: PETSc.Vec, gradient: PETSc.Vec) -> None:
+        return None
+
     def constraints(self, x: PETSc.Vec) -> PETSc.Vec:
         return self._rows * self._model.constraints(self._variables * x)
 
@@ -103,7 +116,7 @@ class NodalModel:
             blocks = self._model.hessian_blocks(self._variables * x, adjoint, batch)
             hessian = _merged(self._model.layout, self._model.layout, blocks)
             hessian.diagonalScale(self.objective_weight * self._variables, self._variables)
-            self._hessian = without_zeros(hessian)
+            self._hessian = hessian
         return self._hessian
 
     def _adjoint(self, y: PETSc.Vec) -> PETSc.Vec:
@@ -113,6 +126,7 @@ class NodalModel:
         return self._model.random_direction(seed, number)
 
     def build_steps(self, x: PETSc.Vec, batch: Batch) -> KrylovSteps:
+        refuse_floating(self.forms.state, self._model.jacobian_blocks(self._variables * x)[STATE])
         return KrylovSteps(Metric(), self._options)
 
     def outdated(self, x: PETSc.Vec) -> bool:

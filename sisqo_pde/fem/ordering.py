@@ -5,6 +5,11 @@ from dolfinx import fem
 
 from sisqo_pde.errors import InputError
 
+_PART_OF_MESH = (
+    "A field on part of the mesh has no input order that an array could follow. "
+    "Give a function of the coordinates instead."
+)
+
 
 def input_order(space: fem.FunctionSpace) -> np.ndarray:
     """For each local and ghost node of `space`, its vertex or cell number in the input mesh."""
@@ -15,7 +20,11 @@ def input_order(space: fem.FunctionSpace) -> np.ndarray:
     corners = mesh.basix_cell().name, len(layout.entity_dofs(0, 0))
     vertices = {"interval": 2, "triangle": 3, "hexahedron": 8}.get(corners[0], 4)
     if nodes.shape[1] == 1:
-        order[nodes[:, 0]] = mesh.topology.original_cell_index[: len(nodes)]
+        try:
+            cells = mesh.topology.original_cell_index
+        except RuntimeError:  # a submesh has none
+            raise InputError(_PART_OF_MESH) from None
+        order[nodes[:, 0]] = cells[: len(nodes)]
     elif corners[1] == 1 and nodes.shape[1] == vertices:
         order[nodes] = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0][:, :vertices]]
     else:

@@ -160,7 +160,7 @@ def _checked_positions(positions: ArrayLike, dim: int) -> np.ndarray:
     return points
 
 
-def _mesh_of_cells(comm: MPI.Comm, count: int) -> mesh.Mesh:
+def _mesh_of_cells(comm: MPI.Intracomm, count: int) -> mesh.Mesh:
     """Separate unit intervals, `count` of them on this rank."""
     nodes = 2 * (comm.exscan(count) or 0) + np.arange(2 * count, dtype=np.int64)
 

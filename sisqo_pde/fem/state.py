@@ -20,7 +20,9 @@ _MAX_STEPS = 50
 _MAX_HALVINGS = 20
 
 
-def _correction(steps: StepFactory, matrix: PETSc.Mat, c: PETSc.Vec, share: float) -> PETSc.Vec:
+def solve_linearized(
+    steps: StepFactory, matrix: PETSc.Mat, c: PETSc.Vec, share: float
+) -> PETSc.Vec:
     """A^-1 c, to the relative accuracy `share`."""
     sign = diagonal_sign(matrix)
     if steps.matching and sign:
@@ -54,7 +56,7 @@ def solve_state(model: "FormModel", steps: StepFactory, x: PETSc.Vec) -> tuple[P
                 return x, True
             if not math.isfinite(violation):
                 break
-            correction = _correction(steps, matrix, c, max(0.5 * target / violation, 1e-10))
+            correction = solve_linearized(steps, matrix, c, max(0.5 * target / violation, 1e-10))
             negligible = correction.norm() <= _ACCEPTABLE * state.norm()
             if model.linear and (negligible or violation <= 1e8 * target):
                 return x - layout.join(correction), True

@@ -16,7 +16,7 @@ def owned_size(space: fem.FunctionSpace) -> int:
 
 
 class Unknown:
-    """The entries of `function` that `is_free` marks, on this rank. The others keep their values."""
+    """The entries of `function` that `is_free` marks. The others keep their values."""
 
     def __init__(self, function: fem.Function, is_free: np.ndarray) -> None:
         self.function, self.space = function, function.function_space

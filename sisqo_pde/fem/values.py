@@ -68,12 +68,15 @@ class FieldValues:
         shape, entries = self._scratch.ufl_shape, len(self._scratch.x.array)
         if values.shape in ((), shape) and values.size in (1, self._space.dofmap.bs):
             return np.resize(values, entries)
-        wanted = (self._space.dofmap.index_map.size_global, *shape)
-        if values.shape != wanted:
-            raise InputError(f"{self._name} needs the shape {wanted}, not {values.shape}.")
-        if self._order.max(initial=0) >= len(values):
+        space = self._space
+        count = space.dofmap.index_map.size_global
+        if space.dofmap.list.shape[1] > 1:  # a file may have nodes that no cell uses
+            count = getattr(space.mesh, "input_node_count", count)
+        if self._order.max(initial=0) >= count:
             raise InputError(
                 f"{self._name} lives on part of the input mesh's nodes, so an array has no "
                 "known order. Give a function of the coordinates."
             )
+        if values.shape != (count, *shape):
+            raise InputError(f"{self._name} needs the shape {(count, *shape)}, not {values.shape}.")
         return values[self._order].ravel()

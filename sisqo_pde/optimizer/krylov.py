@@ -66,8 +66,7 @@ def run_krylov(
         ksp.setConvergenceTest(callback)
         solution = rhs.duplicate()
         ksp.solve(rhs, solution)
-        if raised:
-            raise raised.pop()
-        return solution, ksp.getIterationNumber(), None if stopped else krylov_breakdown(ksp)
+        failure = None if stopped else raised.pop() if raised else krylov_breakdown(ksp)
+        return solution, ksp.getIterationNumber(), failure
     finally:
         ksp.destroy()

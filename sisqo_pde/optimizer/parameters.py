@@ -53,6 +53,11 @@ class Parameters:
     curvature_threshold: float = option(
         1e-12, FRACTION, "least curvature that needs no Hessian modification", "epsilon_u"
     )
+    hessian_modification: str = option(
+        "shift",
+        Choice("shift", "blend"),
+        "add as little of the metric as needed, or blend it in by powers of 10",
+    )
     curvature_fraction: float = option(
         0.5, FRACTION, "share of the curvature in the required model reduction", "sigma_u"
     )

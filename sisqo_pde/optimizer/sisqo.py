@@ -1,22 +1,20 @@
 """One iteration of Algorithm 1 in Curtis, Robinson and Zhou."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 from petsc4py import PETSc
 
 from sisqo_pde.optimizer import rules
-from sisqo_pde.optimizer.blocks import applied, shell, transposed_product
+from sisqo_pde.optimizer.blocks import transposed_product
 from sisqo_pde.optimizer.breakdown import Breakdown
+from sisqo_pde.optimizer.hessians import Hessians
 from sisqo_pde.optimizer.lipschitz import Line, Move
 from sisqo_pde.optimizer.metric import Weighed
 from sisqo_pde.optimizer.model import Batch, Model
 from sisqo_pde.optimizer.parameters import Parameters
 from sisqo_pde.optimizer.steps import StepSolver
 from sisqo_pde.optimizer.subproblem import Accuracy, Candidate, Point, Subproblem
-
-_BLENDS = (*(10.0**-power for power in range(1, 11)), 0.0)  # iota, section 4.5
 
 
 @dataclass
@@ -27,6 +25,7 @@ class Adaptive:
     ratio: float = math.nan  # xi
     unit: float = 1.0
     previous_residual: float = math.inf  # |(g + J'y, c)| with the last g, J and c
+    damping: float = 0.0  # the multiple of R that the next Hessian starts with
     iteration: int = 0
     normal_iterations: int = 0
     tangential_iterations: int = 0
@@ -44,8 +43,12 @@ class Step:
     modifications: int
 
 
-def _blend_may_help(subproblem: Subproblem, candidate: Candidate, iterations: int) -> bool:
-    """A solve that breaks down early, far from a solution, has met a singular Hessian."""
+def _modification_may_help(
+    subproblem: Subproblem, candidate: Candidate | None, iterations: int, failure: Breakdown
+) -> bool:
+    """A solve that overflows, or breaks down early and far off, has met a singular Hessian."""
+    if candidate is None:
+        return failure.status == "not_finite"
     far = candidate.direction.dual_residual > 1e-3 * subproblem.point.residual
     return candidate.lacks_curvature or (far and iterations < subproblem.max_iterations)
 
@@ -86,10 +89,12 @@ class Sisqo:
         with PETSc.Log.Stage("sisqo normal step"):
             v, change = self._normal_step(point, accuracy)
         with PETSc.Log.Stage("sisqo tangential step"):
-            subproblem, candidate, modifications = self._tangential_step(
-                point, batch, v, change, beta, accuracy
+            kind, metric = parameters.hessian_modification, self.steps.metric
+            hessians = Hessians(self.model, metric, point, batch, kind, state.damping)
+            subproblem, candidate = self._tangential_step(
+                point, hessians, v, change, beta, accuracy
             )
-        direction = candidate.direction
+        direction, modifications = candidate.direction, hessians.modifications
         if candidate.test == 2:
             state.merit = rules.merit_parameter(direction, state.merit, parameters)
         if not (direction.length**2 > 0 and direction.model_reduction(state.merit) > 0):
@@ -106,6 +111,8 @@ class Sisqo:
         state.normal_iterations += line.normal_iterations
         state.term_gradients += line.term_gradients
         state.previous_residual = math.hypot(candidate.dual_norm, point.feasibility)
+        if parameters.lipschitz == "step":
+            state.damping = hessians.damping(direction, move.size / (beta * rule.choose(0.0)))
         state.iteration += 1
         return Step(subproblem, candidate, move, point.y + candidate.delta, modifications)
 
@@ -122,21 +129,21 @@ class Sisqo:
     def _tangential_step(
         self,
         point: Point,
-        batch: Batch,
+        hessians: Hessians,
         v: PETSc.Vec,
         change: Weighed,
         beta: float,
         accuracy: Accuracy,
-    ) -> tuple[Subproblem, Candidate, int]:
+    ) -> tuple[Subproblem, Candidate]:
         state, parameters = self.state, self.parameters
-        for modifications, hessian in enumerate(self._hessians(point, batch)):
+        while True:
             left = math.inf if self._krylov_budget is None else self._krylov_budget
             left -= state.tangential_iterations
             if left <= 0:
                 raise Breakdown("max_krylov_iterations")
             subproblem = Subproblem(
                 point=point,
-                hessian=hessian,
+                hessian=hessians.matrix(),
                 v=v,
                 normal_change=change,
                 metric=self.steps.metric,
@@ -153,23 +160,8 @@ class Sisqo:
             if failure and iterations >= left:
                 raise Breakdown("max_krylov_iterations")
             if candidate and candidate.test:
-                return subproblem, candidate, modifications
-            if failure and not (candidate and _blend_may_help(subproblem, candidate, iterations)):
+                return subproblem, candidate
+            if failure and not _modification_may_help(subproblem, candidate, iterations, failure):
                 raise failure
-        raise failure or Breakdown("stalled")
-
-    def _hessians(self, point: Point, batch: Batch) -> Iterator[PETSc.Mat]:
-        """The Hessian of the Lagrangian, then ever more convex stand-ins."""
-        model, metric = self.model, self.steps.metric
-        hessian = model.hessian(point.x, point.y, batch)
-        yield hessian
-        if model.gauss_newton and not model.linear:
-            hessian = model.hessian(point.x, None, batch)
-            yield hessian
-        for share in _BLENDS:
-
-            def blend(x: PETSc.Vec, y: PETSc.Vec, share: float = share) -> None:
-                hessian.mult(x, y)
-                y.axpby(1 - share, share, applied(metric.matrix, x))
-
-            yield shell(model.comm, point.x.sizes, point.x.sizes, blend)
+            if not hessians.modify(candidate):
+                raise failure or Breakdown("stalled")

@@ -16,7 +16,7 @@ from sisqo_pde.optimizer.blocks import (
 )
 from sisqo_pde.optimizer.breakdown import Breakdown
 from sisqo_pde.optimizer.krylov import run_krylov
-from sisqo_pde.optimizer.metric import Metric, Weighed
+from sisqo_pde.optimizer.metric import Metric, Weighed, root_of_product
 from sisqo_pde.optimizer.parameters import Parameters
 from sisqo_pde.optimizer.subproblem import Accuracy, Candidate, Schedule, Subproblem
 
@@ -103,6 +103,8 @@ class KrylovSteps(StepSolver):
         v, iterations, failure = run_krylov(
             "sisqo_normal_", defaults, shell(comm, size, size, normal_matrix), inverse, rhs, stop
         )
+        if failure:
+            root_of_product(image, weighed)  # tells an indefinite metric from a singular J
         # Every later CG iterate beats the Cauchy point, so an unfinished solve will do.
         if failure and failure.status != "krylov_stalled":
             raise failure
@@ -162,6 +164,6 @@ class KrylovSteps(StepSolver):
         solution, iterations, failure = run_krylov(
             "sisqo_tangential_", defaults, kkt, None if metric.euclidean else inverse, rhs, stop
         )
-        if failure and failure.status == "krylov_stalled":
+        if failure and failure.status == "krylov_stalled" and solution.norm() < 1e100:
             accepted = judge(solution)
         return Tangential(accepted, iterations, failure)

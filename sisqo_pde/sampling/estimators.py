@@ -43,7 +43,8 @@ class Memory:
     drawn: int = 0
     curvature_boost: int = 1
     epoch_left: int = 0
-    last_residual: float = math.inf
+    last_residual: float = math.inf  # from an exact gradient
+    last_estimate: float = math.inf  # from any gradient
     vectors: dict[str, PETSc.Vec] = field(default_factory=dict)
 
 
@@ -182,8 +183,9 @@ class Svrg(Estimator):
 
     def observe(self, estimate: Estimate, residual: float, noise: float, small: bool) -> None:
         memory = self.memory
-        if not estimate.exact and (small or residual > memory.last_residual / 4):
-            memory.epoch_left = 0
+        if not estimate.exact and (small or residual > memory.last_estimate / 4):
+            memory.epoch_left = 0  # the noise of this anchor is reached
+        memory.last_estimate = residual
         super().observe(estimate, residual, noise, small)
 
 
