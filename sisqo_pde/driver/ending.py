@@ -43,7 +43,7 @@ def conclude(run: "Run", status: str, message: str) -> Result:
     seconds = run.seconds()
     multiplier = None
     if model.bounds is not None:
-        held = run.point.bound_multipliers if run.point else x.duplicate()
+        held = run.verdict.point.bound_multipliers if run.verdict else x.duplicate()
         multiplier = held.array_r[model.controls].copy()
     control = x.array_r[model.controls]
     objective = _objective(run, x) / model.objective_weight
@@ -80,7 +80,7 @@ def _words(run: "Run", status: str, message: str) -> str:
     if run.options.stopping == "paper":
         return "The paper's stopping test is met."
     if math.isnan(error):
-        return f"The optimality conditions hold to the relative tolerance {run.tol:g}."
+        return f"The optimality conditions hold to the relative tolerance {run.stopping.tol:g}."
     return f"With 95% confidence, the relative error of the control is below {error:.2g}."
 
 
@@ -88,7 +88,7 @@ def _feasibility(run: "Run", x: PETSc.Vec) -> float:
     c = run.model.constraints(x)
     if run.options.stopping == "paper":
         return float(c.norm(PETSc.NormType.NORM_INFINITY))
-    if not hasattr(run.sisqo, "steps"):
+    if not run.restarts.has_metric:
         return math.nan
     try:
         metric = run.sisqo.steps.metric

@@ -43,7 +43,7 @@ class Progress:
     metric_samples: tuple[int, int] = (0, 0)  # first number and size of the metric's batch
     restart_due: bool = True
     restarts: int = 0
-    first_residual: float = 0.0
+    start_norm: float = 0.0
     statistical_error: float = math.nan
     seconds: float = 0.0
     last: LastStep = field(default_factory=LastStep)
@@ -51,7 +51,7 @@ class Progress:
     history: list[Iteration] = field(default_factory=list)
 
 
-_PLAIN = "metric_samples restart_due restarts first_residual statistical_error seconds".split()  # noqa: SIM905
+_PLAIN = ("metric_samples", "restart_due", "restarts", "start_norm", "statistical_error", "seconds")
 
 
 def capture(progress: Progress, adaptive: Adaptive, memory: Memory) -> Snapshot:

@@ -16,7 +16,9 @@ from scipy.special import fdtri
 _MOST_BLOCKS = 24
 _LEAST_BLOCKS = 8
 _MOST_CORRELATION = 0.5
-_CONFIDENCE = 0.95
+# Choosing the cut, and stopping at the first small bound, both flatter the scatter. A nominal
+# 95% held in 90% of runs, so the level is higher.
+_CONFIDENCE = 0.99
 
 
 class Block(NamedTuple):

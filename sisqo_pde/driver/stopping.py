@@ -1,0 +1,112 @@
+"""How small a residual has to be: to stop the run, and to stop one Krylov solve."""
+
+import math
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from sisqo_pde.driver.model import RunModel
+from sisqo_pde.driver.paper_test import PaperTest
+from sisqo_pde.driver.progress import Progress
+from sisqo_pde.optimizer.metric import Metric
+from sisqo_pde.optimizer.subproblem import Accuracy, Point
+from sisqo_pde.options import Options
+from sisqo_pde.sampling import averaging
+from sisqo_pde.sampling.estimators import Estimator
+
+_TIGHTEST = 1e-9  # relative; a recurrence's residual drifts from the true one below this
+_LEAST_SAMPLES = 100  # fewer say too little about a distribution
+
+
+class Verdict(NamedTuple):
+    """On one iterate."""
+
+    point: Point
+    exact: bool  # its gradient is the true one
+    scale: float  # what errors are relative to
+    small: bool  # its residual meets the tolerance
+    converged: bool
+    feasibility: float
+    stationarity: float
+
+
+def control_length(model: RunModel, metric: Metric, x: PETSc.Vec) -> float:
+    control = x.duplicate()
+    control.array[model.controls] = x.array_r[model.controls]
+    return metric.norm(control)
+
+
+class Stopping:
+    def __init__(self, model: RunModel, estimator: Estimator, options: Options) -> None:
+        self._model, self._options, self._noisy = model, options, estimator.noisy
+        self.tol = options.tol or (1e-2 if estimator.whole is None else 1e-6)
+        self._paper_test = PaperTest(estimator) if options.stopping == "paper" else None
+
+    def close(self) -> None:
+        if self._paper_test:
+            self._paper_test.close()
+
+    def judge(self, progress: Progress, metric: Metric, point: Point, exact: bool) -> Verdict:
+        """Errors are relative to the control, so a poor start does not loosen the tolerance."""
+        # The floors serve a control, or a whole solution, that is zero.
+        shrunk = progress.start_norm / (point.x.norm() or 1.0)
+        floor = point.size * max(1e-5, 1e-10 * shrunk)
+        scale = max(control_length(self._model, metric, point.x), floor)
+        # Rounding can hold the residual up where a Newton step shows that nothing is left.
+        error = min(point.residual, progress.last.error_bound)
+        if not self._model.certified and point.residual > 0:
+            error = max(error, progress.last.control_length)
+        small = error <= self.tol * scale
+        if self._paper_test:
+            feasibility, stationarity = self._paper_test.measure(point)
+            converged = (
+                feasibility <= self._options.paper_feasibility
+                and stationarity <= self._options.paper_stationarity
+            )
+            return Verdict(point, exact, scale, small, converged, feasibility, stationarity)
+        reference = max(scale, min(point.residual, error)) or 1.0
+        measures = (
+            min(value, error) / reference for value in (point.feasibility, point.stationarity)
+        )
+        return Verdict(point, exact, scale, small, small and exact, *measures)
+
+    def only_rounding_left(self, verdict: Verdict) -> bool:
+        """A step that only had to confirm a small residual can drown in rounding."""
+        limit = min(self.tol * verdict.scale, 1e3 * verdict.point.rounding)
+        return verdict.exact and verdict.point.residual <= limit and not self._paper_test
+
+    def needs_no_step(self, verdict: Verdict) -> bool:
+        """Whether the iterate already solves the problem of its batch."""
+        return not verdict.exact and verdict.point.residual <= 1e-2 * self.tol * verdict.scale
+
+    def accuracy(self, progress: Progress, verdict: Verdict) -> Accuracy:
+        if self._options.forcing == "fixed":
+            return Accuracy()
+        last, residual, certified = progress.last, verdict.point.residual, self._model.certified
+        enough = 0.3 * self.tol * verdict.scale if certified else 0.0
+        if self._noisy and not verdict.exact:
+            # A tenth of the noise in the control: more is wasted, less would bias the average.
+            noise = last.control_length
+            if progress.statistical_error > 0:
+                noise = min(noise, progress.statistical_error * verdict.scale)
+            return Accuracy(needed=0.1 * noise, enough=0.1 * enough)
+        # As tight as the last linear model proved to be (Eisenstat and Walker, 1996, choice 1).
+        relative = 1.0
+        if not math.isnan(last.residual_predicted):
+            mismatch = (residual - last.residual_predicted) / last.residual_before
+            relative = max(mismatch, _TIGHTEST)
+        if not certified and residual <= 1e3 * self.tol * verdict.scale:
+            # This step's length may end the run, and a loose solve misses the flat directions.
+            relative = min(relative, 1e-4)
+        return Accuracy(relative=relative, enough=enough)
+
+    def average_is_accurate(self, progress: Progress, batch_size: int) -> bool:
+        """Take a noisy iterate into the average, and test the average's error bound."""
+        weigh = self._model.weigh_control
+        block = averaging.Block(batch_size, progress.x, progress.y)
+        progress.blocks = averaging.extended(progress.blocks, block)
+        mean = averaging.average(progress.blocks, weigh)
+        norm = math.sqrt(mean.x.dot(weigh(mean.x)))
+        progress.statistical_error = mean.bound and (mean.bound / norm if norm else math.inf)
+        enough = sum(block.weight for block in progress.blocks) >= _LEAST_SAMPLES
+        return enough and progress.statistical_error <= self.tol and not self._paper_test
