@@ -77,7 +77,8 @@ class Stopping:
 
     def needs_no_step(self, verdict: Verdict) -> bool:
         """Whether the iterate already solves the problem of its batch."""
-        return not verdict.exact and verdict.point.residual <= 1e-2 * self.tol * verdict.scale
+        solved = verdict.point.residual <= 1e-2 * self.tol * verdict.scale
+        return solved and not (verdict.exact or self._paper_test)
 
     def accuracy(self, progress: Progress, verdict: Verdict) -> Accuracy:
         if self._options.forcing == "fixed":
