@@ -15,6 +15,7 @@ class _Compiled:
 
     def __init__(self, inputs: list[ca.SX], output: ca.SX) -> None:
         self._function = ca.Function("f", inputs, [output])
+        self._buffer: Any  # its stub describes the C++ signatures
         self._buffer, self._evaluate = self._function.buffer()
         self._inputs = [np.empty(symbol.numel()) for symbol in inputs]
         self._output = np.empty(output.nnz())
@@ -56,7 +57,7 @@ class Model:
 
     def ipopt(self) -> dict[str, Any]:
         """Ipopt's status and objective, with its default options and from the same start."""
-        options = {
+        options: dict[str, Any] = {
             "hess_lag": ca.Function("hessian", *self._lagrangian),
             "print_time": False,
             "show_eval_warnings": False,
