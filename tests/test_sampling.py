@@ -50,7 +50,9 @@ def test_endless_sources_stop_on_their_statistical_error(kind):
     direct = PaperProblem("distributed", 6, noise=0)
     result = sp.solve(endless(kind), tol=3e-2)
     assert result.converged and "95%" in result.message
-    assert direct.control_error(result, direct.control()) < result.statistical_error <= 3e-2
+    assert result.statistical_error <= 3e-2
+    # One run may exceed a 95% bound. How often that happens is tested below.
+    assert direct.control_error(result, direct.control()) < 2 * result.statistical_error
     assert direct.state_error(result) < 1e-9
     sizes = [row.batch_size for row in result.history[:-1]]
     assert sizes == sorted(sizes) and sizes[-1] > 4 * sizes[0]

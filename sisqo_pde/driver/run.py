@@ -141,7 +141,7 @@ class Run:
             return
         before = state.normal_iterations, state.tangential_iterations
         batch_is_exact = verdict.exact and batch is self.estimator.whole
-        accuracy = self.stopping.accuracy(progress, verdict)
+        accuracy = self.stopping.accuracy(progress, verdict, self.sisqo.steps)
         step = self.sisqo.step(point, batch, batch_is_exact, accuracy)
         d, move, subproblem = step.candidate.direction, step.move, step.subproblem
         length = control_length(self.model, subproblem.metric, subproblem.v + step.candidate.u)

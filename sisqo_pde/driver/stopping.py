@@ -9,12 +9,14 @@ from sisqo_pde.driver.model import RunModel
 from sisqo_pde.driver.paper_test import PaperTest
 from sisqo_pde.driver.progress import Progress
 from sisqo_pde.optimizer.metric import Metric
+from sisqo_pde.optimizer.steps import StepSolver
 from sisqo_pde.optimizer.subproblem import Accuracy, Point
 from sisqo_pde.options import Options
 from sisqo_pde.sampling import averaging
 from sisqo_pde.sampling.estimators import Estimator
 
 _TIGHTEST = 1e-9  # relative; a recurrence's residual drifts from the true one below this
+_FIRST = 1e-4
 _LEAST_SAMPLES = 100  # fewer say too little about a distribution
 
 
@@ -80,7 +82,7 @@ class Stopping:
         solved = verdict.point.residual <= 1e-2 * self.tol * verdict.scale
         return solved and not (verdict.exact or self._paper_test)
 
-    def accuracy(self, progress: Progress, verdict: Verdict) -> Accuracy:
+    def accuracy(self, progress: Progress, verdict: Verdict, steps: StepSolver) -> Accuracy:
         if self._options.forcing == "fixed":
             return Accuracy()
         last, residual, certified = progress.last, verdict.point.residual, self._model.certified
@@ -93,7 +95,15 @@ class Stopping:
             return Accuracy(needed=0.1 * noise, enough=0.1 * enough)
         # As tight as the last linear model proved to be (Eisenstat and Walker, 1996, choice 1).
         relative = 1.0
-        if not math.isnan(last.residual_predicted):
+        if (
+            not last.test
+            and steps.restarts_cheaply
+            and self._model.linear
+            and self._model.quadratic
+        ):
+            # The model is exact, but the control's size, to which tol refers, is yet to be found.
+            relative = _FIRST
+        elif not math.isnan(last.residual_predicted):
             mismatch = (residual - last.residual_predicted) / last.residual_before
             relative = max(mismatch, _TIGHTEST)
         if not certified and residual <= 1e3 * self.tol * verdict.scale:

@@ -64,6 +64,16 @@ class Assembler:
         matrix.assemble()
         return matrix
 
+    def empty_matrix(self, form: ufl.Form, compiled: fem.Form) -> PETSc.Mat:
+        """Copying the pattern of a mass matrix is much faster than finding it again."""
+        spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        own_mesh = form.integrals()[0].ufl_domain() == spaces[0].mesh.ufl_domain()
+        if own_mesh and analysis.is_everywhere(form):
+            for other, matrix in self._masses:
+                if all(_same_dofs(space, other) for space in spaces):
+                    return matrix.duplicate()
+        return fem_petsc.create_matrix(compiled)
+
     def mass(self, space: fem.FunctionSpace) -> PETSc.Mat:
         """Shared, so do not change it."""
         for other, matrix in self._masses:
@@ -162,29 +172,29 @@ class MatrixTerm(Term):
         self.done = False
         self._full: PETSc.Mat | None = None
         # Source, tracking and cost are often multiples of one mass matrix.
-        self._multiple = None
+        self.multiple = None
         if self.constant and _same_dofs(rows.space, columns.space):
             own_mesh = form.integrals()[0].ufl_domain() == rows.space.mesh.ufl_domain()
-            self._multiple = analysis.mass_multiple(form) if own_mesh else None
+            self.multiple = analysis.mass_multiple(form) if own_mesh else None
 
     def clear(self) -> None:
-        if self._multiple is not None:
+        if self.multiple is not None:
             self._full = self._assembler.mass(self._rows.space)
         elif self._full is None:
-            self._full = fem_petsc.create_matrix(self.compiled)
+            self._full = self._assembler.empty_matrix(self.form, self.compiled)
         else:
             self._full.zeroEntries()
 
     def add(self) -> None:
-        if self._multiple is None:
+        if self.multiple is None:
             fem_petsc.assemble_matrix(self._full, self.compiled)
 
     def collect(self) -> None:
         assert self._full is not None
         self._full.assemble()
         self.matrix = restricted(self._full, self._rows, self._columns)
-        if self._multiple is not None:
-            self.matrix.scale(self._multiple)
+        if self.multiple is not None:
+            self.matrix.scale(self.multiple)
         if self.constant:
             self.done, self._full = True, None
 

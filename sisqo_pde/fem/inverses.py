@@ -97,7 +97,7 @@ def refuse_floating(unknown: Unknown, matrix: PETSc.Mat) -> None:
         )
 
 
-def _defaults(matrix: PETSc.Mat, method: Method, symmetric: bool, pivot: bool) -> dict[str, object]:
+def _defaults(matrix: PETSc.Mat, method: Method, symmetric: bool, mumps: bool) -> dict[str, object]:
     if method == "chebyshev":
         return {
             "ksp_type": "chebyshev",
@@ -121,11 +121,9 @@ def _defaults(matrix: PETSc.Mat, method: Method, symmetric: bool, pivot: bool) -
         "ksp_type": "preonly",
         "pc_type": "cholesky" if symmetric else "lu",
     }
-    if pivot or matrix.comm.size > 1:
+    if mumps or matrix.comm.size > 1:
         return factor | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-    # PETSc's own factors solve about three times faster than those of MUMPS.
-    ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-    return factor | {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 0.0}
+    return factor | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0}
 
 
 class Inverse:
@@ -141,21 +139,24 @@ class Inverse:
         self.symmetric = is_symmetric(matrix)
         if method in ("cycle", "multigrid") and unknown and unknown.space.dofmap.index_map_bs > 1:
             matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=low_energy_modes(unknown)))
-        self._set_up(pivot=not diagonal_sign(matrix))
+        # PETSc's own factors solve three times faster than those of MUMPS. But they do not pivot,
+        # and are slow to compute for the large fronts of a solid.
+        solid = unknown is not None and unknown.space.mesh.topology.dim == 3
+        self._set_up(mumps=not diagonal_sign(matrix) or (solid and matrix.size[0] > 5000))
 
-    def _set_up(self, pivot: bool) -> None:
+    def _set_up(self, mumps: bool) -> None:
         self._ksp.destroy()
         self._ksp = PETSc.KSP().create(self.matrix.comm)
         self._ksp.setOperators(self.matrix)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         configure(
-            self._ksp, self._prefix, _defaults(self.matrix, self.method, self.symmetric, pivot)
+            self._ksp, self._prefix, _defaults(self.matrix, self.method, self.symmetric, mumps)
         )
         if self._ksp.pc.getType() in ("lu", "cholesky") and not self._accurate():
-            if pivot:
+            if mumps:
                 self.close()
                 raise Breakdown("singular_operator", "Its factorization failed.")
-            self._set_up(pivot=True)
+            self._set_up(mumps=True)
 
     def _accurate(self) -> bool:
         probe = _probe(self.matrix)

@@ -16,8 +16,12 @@ from petsc4py import PETSc
 from sisqo_pde.fem import analysis
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization, lumped
 from sisqo_pde.fem.inverses import Inverse, Method, diagonal_sign, is_symmetric
+from sisqo_pde.fem.unknowns import restricted
 from sisqo_pde.optimizer.blocks import Apply, applied, block_diagonal, transposed_product
+from sisqo_pde.optimizer.condensed import CondensedSteps, Elimination
 from sisqo_pde.optimizer.metric import Metric
+from sisqo_pde.optimizer.parameters import Parameters
+from sisqo_pde.optimizer.steps import KrylovSteps
 
 _UNEVEN = 0.5  # relative distance of a weight from a constant
 _DRIFT = 4.0  # the factor by which a weight may change before the metric is renewed
@@ -99,11 +103,30 @@ class MatchingMetric:
         matrix.setDiagonal(self._shift, PETSc.InsertMode.ADD)
         self.inverse = Inverse(matrix, "sisqo_metric_", method, forms.state)
         factor = math.sqrt(tracking / source)
+        self._cost, self._state_inverse = cost, _scaled(self.inverse.apply, 1 / factor)
         self.metric = Metric(
             block_diagonal(forms.layout, [_scaled(matrix.mult, factor), cost.matrix.mult]),
-            block_diagonal(forms.layout, [_scaled(self.inverse.apply, 1 / factor), cost.apply]),
+            block_diagonal(forms.layout, [self._state_inverse, cost.apply]),
             _scaled(self.inverse.apply, factor),
         )
+
+    def steps(self, parameters: Parameters) -> KrylovSteps:
+        """With the control eliminated, if B and Hzz are multiples of one mass matrix."""
+        forms = self._forms
+        terms = forms.jacobian[CONTROL], forms.objective_hessian[CONTROL, CONTROL]
+        source, cost = (group[0].multiple if len(group) == 1 else None for group in terms)
+        if source is None or cost is None or parameters.residual_norm == "max":
+            return KrylovSteps(self.metric, parameters)
+        schur = restricted(forms.control_mass, forms.state, forms.state)
+        schur.scale(-(source**2) / cost)
+
+        def response(multipliers: PETSc.Vec, control: PETSc.Vec) -> None:
+            control.array[forms.state.free] = -source / cost * multipliers.array_r
+
+        elimination = Elimination(
+            forms.layout, self._cost.matrix, self._cost.apply, self._state_inverse, schur, response
+        )
+        return CondensedSteps(self.metric, parameters, elimination)
 
     def _current_weights(self, operators: Operators) -> tuple[float, float]:
         """m and s."""

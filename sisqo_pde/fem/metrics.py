@@ -23,7 +23,7 @@ from sisqo_pde.optimizer.steps import KrylovSteps, StepSolver
 from sisqo_pde.options import Options
 
 # The most unknowns to factor, by dimension: as a preconditioner, and where solves must be exact.
-_FACTOR_LIMITS = {False: {2: 100_000, 3: 5_000}, True: {2: 2_500_000, 3: 130_000}}
+_FACTOR_LIMITS = {False: {2: 100_000, 3: 5_000}, True: {2: 2_500_000, 3: 50_000}}
 
 
 class StepFactory:
@@ -73,7 +73,7 @@ class StepFactory:
             self.matching = MatchingMetric(forms, operators, cost, method)
             self._keep("metric", self.matching.inverse)
             self.certified = self._kind == "auto" or matching.fits(forms, operators)
-            return KrylovSteps(self.matching.metric, self._options)
+            return self.matching.steps(self._options)
         return self._projected(operators)
 
     def outdated(self, operators: Operators) -> bool:

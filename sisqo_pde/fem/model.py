@@ -1,5 +1,6 @@
 """A control problem as the optimizer sees it: x holds the state's unknowns, then the control's."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,7 @@ class FormModel:
         if not self._steps.matching or self.layout.part(x, CONTROL).norm() == 0:
             return None
         matrix, pull = self.jacobian_blocks(x)[STATE], self.layout.part(gradient, STATE)
-        return -solve_linearized(self._steps, matrix, pull, 1e-8)
+        return -solve_linearized(self._steps, matrix, pull)
 
     def _load(self, x: PETSc.Vec) -> None:
         if x is not self._loaded:
@@ -98,11 +99,22 @@ class FormModel:
 
     def constraints(self, x: PETSc.Vec) -> PETSc.Vec:
         if x is not self._evaluated:
-            self._load(x)
-            self.forms.residual.clear()
-            add_means(self.forms.residual.terms, self._slots, None)
-            self._constraints, self._evaluated = self.forms.residual.collect(), x
+            if self.linear:  # a product is cheaper than an assembly
+                self._constraints = self._constant_residual + self.jacobian(x) @ x
+            else:
+                self._constraints = self._assemble_residual(x)
+            self._evaluated = x
         return self._constraints
+
+    @cached_property
+    def _constant_residual(self) -> PETSc.Vec:
+        return self._assemble_residual(self.layout.join())
+
+    def _assemble_residual(self, x: PETSc.Vec) -> PETSc.Vec:
+        self._load(x)
+        self.forms.residual.clear()
+        add_means(self.forms.residual.terms, self._slots, None)
+        return self.forms.residual.collect()
 
     def jacobian_blocks(self, x: PETSc.Vec) -> tuple[PETSc.Mat, PETSc.Mat]:
         """A and B. A block that cannot change is always the same object."""

@@ -1,6 +1,7 @@
 """Solve the PDE for a fixed control, by Newton's method from a state that is already near."""
 
 import math
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from petsc4py import PETSc
@@ -9,66 +10,49 @@ from sisqo_pde.fem.discretization import STATE
 from sisqo_pde.fem.inverses import diagonal_sign
 from sisqo_pde.fem.metrics import StepFactory
 from sisqo_pde.optimizer.breakdown import Breakdown
-from sisqo_pde.optimizer.krylov import run_krylov
+from sisqo_pde.optimizer.krylov import solve_definite
 
 if TYPE_CHECKING:
     from sisqo_pde.fem.model import FormModel
 
-_TOLERANCE = 1e-11  # of the residual, relative to A w
-_ACCEPTABLE = 1e-8  # of the last correction, relative to the state
+_TOLERANCE = 1e-10  # of an iterative solve, in the energy norm, relative to the state
+_NEGLIGIBLE = 1e-8  # a Newton correction, relative to the state
 _MAX_STEPS = 50
 _MAX_HALVINGS = 20
 
 
 def solve_linearized(
-    steps: StepFactory, matrix: PETSc.Mat, c: PETSc.Vec, share: float
+    steps: StepFactory, matrix: PETSc.Mat, rhs: PETSc.Vec, state: PETSc.Vec | None = None
 ) -> PETSc.Vec:
-    """A^-1 c, to the relative accuracy `share`."""
-    sign = diagonal_sign(matrix)
-    if steps.matching and sign:
+    """A^-1 rhs. As a correction of `state` it is only as accurate as that needs."""
+    if steps.matching and diagonal_sign(matrix):
         # The metric's solver is at hand and preconditions A well.
-        bound = 0.0
-
-        def stop(_: PETSc.KSP, iteration: int, residual: float) -> bool:
-            nonlocal bound
-            bound = bound if iteration else share * residual
-            return residual <= bound
-
-        defaults = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 500}
-        inverse = steps.matching.inverse.apply
-        solution, count, failure = run_krylov("sisqo_polish_", defaults, matrix, inverse, c, stop)
+        inverse = steps.matching.inverse
+        enough = 0.0 if state is None else _TOLERANCE * abs(state.dot(matrix @ state)) ** 0.5
+        solution, count, failure = solve_definite(
+            "sisqo_polish_", matrix, inverse.apply, rhs, _TOLERANCE, enough
+        )
         steps.count(count)
         if not failure:
             return solution
-    return steps.state_inverse(matrix).solve(c)
+    return steps.state_inverse(matrix).solve(rhs)
 
 
 def solve_state(model: "FormModel", steps: StepFactory, x: PETSc.Vec) -> tuple[PETSc.Vec, bool]:
     """The best point found, and whether it solves the PDE."""
     layout = model.layout
-    try:
+    with suppress(Breakdown):
         for _ in range(_MAX_STEPS):
             c, state = model.constraints(x), layout.part(x, STATE)
             violation = c.norm()
-            matrix = model.jacobian_blocks(x)[STATE]
-            target = _TOLERANCE * (matrix @ state).norm()
-            if violation <= target:
-                return x, True
-            if not math.isfinite(violation):
-                break
-            correction = solve_linearized(steps, matrix, c, max(0.5 * target / violation, 1e-10))
-            negligible = correction.norm() <= _ACCEPTABLE * state.norm()
-            if model.linear and (negligible or violation <= 1e8 * target):
+            if violation == 0 or not math.isfinite(violation):
+                return x, violation == 0
+            correction = solve_linearized(steps, model.jacobian_blocks(x)[STATE], c, state)
+            if correction.norm() <= (1.0 if model.linear else _NEGLIGIBLE) * state.norm():
                 return x - layout.join(correction), True
-            for halvings in range(1 if negligible else _MAX_HALVINGS):
-                trial = x - layout.join(correction / 2**halvings)
-                if model.constraints(trial).norm() < violation:
-                    x = trial
-                    break
-            else:
-                return x, bool(negligible)
-            if negligible:
-                return x, True
-    except Breakdown:
-        pass
+            trials = (x - layout.join(correction / 2**i) for i in range(_MAX_HALVINGS))
+            better = next((t for t in trials if model.constraints(t).norm() < violation), None)
+            if better is None:
+                break
+            x = better
     return x, False

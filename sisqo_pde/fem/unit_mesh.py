@@ -14,8 +14,8 @@ from petsc4py import PETSc
 from sisqo_pde import runtime
 from sisqo_pde.errors import InputError
 
-# Peak memory per triangle or tetrahedron while DOLFINx builds the mesh; a solve needs more.
-BYTES_PER_SIMPLEX = 250
+# Less than any solve needs per triangle or tetrahedron: building the mesh alone takes about 300.
+BYTES_PER_SIMPLEX = 500
 # State, control and adjoint share the index range of the KKT system.
 UNKNOWNS_PER_VERTEX = 3
 
@@ -44,8 +44,8 @@ def _refuse_oversize(cells: int, dim: int, comm: MPI.Comm) -> None:
     if cells > min(by_indices, by_memory):
         raise InputError(
             f"cells={cells} is too large in {dim}D. PETSc's {indices.bits}-bit indices allow at "
-            f"most cells={by_indices}, and the mesh alone fills the {memory / 2**30:.1f} GiB of "
-            f"memory at cells={by_memory}."
+            f"most cells={by_indices}, and no solve beyond cells={by_memory} fits in the "
+            f"{memory / 2**30:.1f} GiB of memory."
         )
 
 

@@ -73,6 +73,8 @@ class Block(NamedTuple):
 
 
 class _Shell:
+    blocks: Sequence[Block] = ()
+
     def __init__(self, forward: Apply, backward: Apply) -> None:
         self._forward, self._backward = forward, backward
 
@@ -114,9 +116,16 @@ def _block_product(rows: Layout, columns: Layout, blocks: Sequence[Block]) -> Ap
 def block_matrix(rows: Layout, columns: Layout, blocks: Sequence[Block]) -> PETSc.Mat:
     flipped = [Block(b.column, b.row, b.matrix, not b.transposed) for b in blocks]
     forward = _block_product(rows, columns, blocks)
-    return shell(
+    matrix = shell(
         rows.comm, rows.size, columns.size, forward, _block_product(columns, rows, flipped)
     )
+    matrix.getPythonContext().blocks = blocks
+    return matrix
+
+
+def blocks_of(matrix: PETSc.Mat) -> Sequence[Block]:
+    """The blocks of a block matrix. Any other shell has none."""
+    return matrix.getPythonContext().blocks
 
 
 def block_diagonal(layout: Layout, actions: Sequence[Apply]) -> Apply:

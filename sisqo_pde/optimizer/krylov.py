@@ -70,3 +70,25 @@ def run_krylov(
         return solution, ksp.getIterationNumber(), failure
     finally:
         ksp.destroy()
+
+
+def solve_definite(
+    prefix: str,
+    matrix: PETSc.Mat,
+    preconditioner: Apply,
+    rhs: PETSc.Vec,
+    share: float,
+    enough: float = 0.0,
+) -> tuple[PETSc.Vec, int, Breakdown | None]:
+    """CG until the residual, in the preconditioner's norm, is `enough` or `share` of the first."""
+    if rhs.norm() == 0:
+        return rhs.duplicate(), 0, None
+    bound = 0.0
+
+    def stop(_: PETSc.KSP, iteration: int, residual: float) -> bool:
+        nonlocal bound
+        bound = bound if iteration else max(share * residual, enough)
+        return residual <= bound
+
+    defaults = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": 500}
+    return run_krylov(prefix, defaults, matrix, preconditioner, rhs, stop)

@@ -83,7 +83,7 @@ class ProjectedSteps(StepSolver):
         accepted: Candidate | None = None
 
         def stop(ksp: PETSc.KSP, iteration: int, residual: float) -> bool:
-            nonlocal accepted
+            nonlocal accepted, bound
             if iteration == 0 or residual > bound or not schedule.due(iteration):
                 return False
             candidate = reduced.judge(ksp.getSolution())
@@ -91,6 +91,9 @@ class ProjectedSteps(StepSolver):
                 accepted = candidate
             elif residual <= EXHAUSTED * initial:
                 ksp.setTolerances(max_it=iteration)
+            else:  # each test costs three solves, so wait until the next one can pass
+                hint = self.parameters.krylov_tolerance * candidate.direction.kkt_residual
+                bound = min(bound, max(hint, residual / 10))
             return accepted is not None
 
         solution, count, failure = reduced.conjugate_gradients(reduced.hessian, inverse, rhs, stop)

@@ -2,11 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 from petsc4py import PETSc
 
 from sisqo_pde.optimizer.blocks import (
+    Apply,
     Block,
     Layout,
     block_diagonal,
@@ -33,10 +35,18 @@ class Tangential(NamedTuple):
     failure: Breakdown | None = None
 
 
+class KktSystem(NamedTuple):
+    matrix: PETSc.Mat
+    rhs: PETSc.Vec
+    inverse: Apply | None  # the preconditioner
+    unpack: Callable[[PETSc.Vec], tuple[PETSc.Vec, PETSc.Vec]]  # gives u and delta
+
+
 class StepSolver(ABC):
     """A metric, and solvers that suit it."""
 
     longest_step = math.inf
+    restarts_cheaply = False  # its tangential solver converges at a steady rate
 
     def __init__(self, metric: Metric, parameters: Parameters) -> None:
         self.metric, self.parameters = metric, parameters
@@ -61,6 +71,8 @@ class StepSolver(ABC):
 
 class KrylovSteps(StepSolver):
     """Works in any metric, and needs only products with H, J and J'."""
+
+    restarts_cheaply = True
 
     def normal(
         self, jacobian: PETSc.Mat, c: Weighed, accuracy: Accuracy
@@ -112,25 +124,32 @@ class KrylovSteps(StepSolver):
 
     def tangential(self, subproblem: Subproblem) -> Tangential:
         """MINRES on the KKT system, preconditioned by diag(R^-1, S^-1)."""
-        metric, parameters, point = self.metric, self.parameters, subproblem.point
+        metric, point = self.metric, subproblem.point
         layout = Layout(point.x.comm.tompi4py(), [point.x.sizes, point.y.sizes])
         blocks = [
             Block(0, 0, subproblem.hessian),
             Block(0, 1, point.jacobian, transposed=True),
             Block(1, 0, point.jacobian),
         ]
-        kkt = block_matrix(layout, layout, blocks)
-        rhs = layout.join(-subproblem.gradient)
+        inverse = block_diagonal(layout, [metric.inverse, metric.constraint_inverse])
+        system = KktSystem(
+            block_matrix(layout, layout, blocks),
+            layout.join(-subproblem.gradient),
+            None if metric.euclidean else inverse,
+            lambda solution: (layout.part(solution, 0), layout.part(solution, 1)),
+        )
+        return self._minres(subproblem, system)
+
+    def _minres(self, subproblem: Subproblem, system: KktSystem) -> Tangential:
+        kkt, rhs, inverse, unpack = system
+        parameters = self.parameters
         if rhs.norm() == 0:
-            return Tangential(subproblem.judge(0 * point.x, 0 * point.y), 0)
+            return Tangential(subproblem.judge(*unpack(rhs)), 0)
         by_max = parameters.residual_norm == "max"
         max_bound = max(parameters.krylov_tolerance * rhs.norm(_MAX_NORM), 1e-12) if by_max else 0
         schedule = Schedule()
         bound = initial = 0.0
         accepted: Candidate | None = None
-
-        def judge(solution: PETSc.Vec) -> Candidate:
-            return subproblem.judge(layout.part(solution, 0), layout.part(solution, 1))
 
         def accurate(ksp: PETSc.KSP, iteration: int, residual: float) -> bool:
             if residual > bound or not schedule.due(iteration):
@@ -143,11 +162,11 @@ class KrylovSteps(StepSolver):
                 initial = residual
                 bound = subproblem.accuracy.bound(residual, parameters.krylov_tolerance)
                 if by_max:  # the max norm cannot pass before the 2-norm passes this
-                    bound = math.sqrt(layout.size[1]) * max_bound if metric.euclidean else math.inf
+                    bound = math.inf if inverse else math.sqrt(rhs.size) * max_bound
                 return False
             ready = accurate(ksp, iteration, residual)
             if ready or iteration % _CURVATURE_PERIOD == 0:
-                candidate = judge(ksp.getSolution())
+                candidate = subproblem.judge(*unpack(ksp.getSolution()))
                 if candidate.lacks_curvature or (ready and candidate.test):
                     accepted = candidate
                     return True
@@ -160,10 +179,9 @@ class KrylovSteps(StepSolver):
             "ksp_minres_radius": 1e150,
             "ksp_max_it": subproblem.max_iterations,
         }
-        inverse = block_diagonal(layout, [metric.inverse, metric.constraint_inverse])
         solution, iterations, failure = run_krylov(
-            "sisqo_tangential_", defaults, kkt, None if metric.euclidean else inverse, rhs, stop
+            "sisqo_tangential_", defaults, kkt, inverse, rhs, stop
         )
         if failure and failure.status == "krylov_stalled" and solution.norm() < 1e100:
-            accepted = judge(solution)
+            accepted = subproblem.judge(*unpack(solution))
         return Tangential(accepted, iterations, failure)
