@@ -5,6 +5,7 @@ import sys
 import time
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
@@ -45,10 +46,15 @@ def require_usable() -> None:
         raise UnusableEnvironment(fault)
 
 
+def world() -> Any:
+    """MPI.COMM_WORLD, or None if MPI could not be started."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi and mpi.Is_initialized() else None
+
+
 def is_root() -> bool:
     """Whether this process is the one that prints."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    return mpi is None or mpi.COMM_WORLD.rank == 0
+    return world() is None or world().rank == 0
 
 
 def warn(comm: Any, message: str) -> None:
@@ -83,18 +89,40 @@ def _fault() -> str | None:
         if sys.modules.get(module) is None and find_spec(module) is None:
             return HOW_TO_INSTALL.format(missing=module)
     try:
-        from mpi4py import MPI
+        started = _start_mpi()
     except (ImportError, RuntimeError) as error:
         return f"{HOW_TO_INSTALL.format(missing='an MPI library')}\nmpi4py reports: {error}"
+    from mpi4py import MPI
 
+    advice = (
+        f"The launcher belongs to another MPI than the {MPI.get_vendor()[0]} that mpi4py uses. Use "
+        f"that MPI's own mpirun (after a pip install, {os.path.join(sys.prefix, 'bin', 'mpirun')})"
+        ", or srun with a matching --mpi option."
+    )
+    if not started:
+        return f"MPI cannot start under Open MPI's mpirun. {advice}"
     # The nearest launcher decides: `mpirun -n 1` may well run inside a larger Slurm step.
     name = next((name for name in SIZE_VARIABLES if os.environ.get(name, "").isdigit()), None)
     if MPI.COMM_WORLD.size > 1 or name is None or int(os.environ[name]) < 2:
         return None
     return (
         f"The launcher started {os.environ[name]} processes ({name}), but MPI sees this one alone "
-        f"at rank 0, so each would solve the whole problem. The launcher belongs to another MPI "
-        f"than the {MPI.get_vendor()[0]} that mpi4py uses. Use that MPI's own mpirun (after a pip "
-        f"install, {os.path.join(sys.prefix, 'bin', 'mpirun')}), or srun with a matching --mpi "
-        f"option. If separate serial runs are what you want, unset {name}."
+        f"at rank 0, so each would solve the whole problem. {advice} If separate serial runs are "
+        f"what you want, unset {name}."
     )
+
+
+def _start_mpi() -> bool:
+    """False, with MPI loaded but not started, where starting it would abort the process."""
+    under_open_mpi = "OMPI_COMM_WORLD_SIZE" in os.environ and "PMIX_RANK" in os.environ
+    if "mpi4py.MPI" in sys.modules or not under_open_mpi:
+        import_module("mpi4py.MPI")
+        return True
+    import_module("mpi4py").rc(initialize=False, finalize=True)
+    from mpi4py import MPI
+
+    if MPI.get_vendor()[0] == "MPICH" and "pmix" not in MPI.Get_library_version().lower():
+        return False
+    if not MPI.Is_initialized():
+        MPI.Init_thread()
+    return True

@@ -40,6 +40,7 @@ def _start_python(*args, ranks=1, env=None, cwd=None):
         command = [shutil.which("mpirun", path=search), "-n", str(ranks), *command]
     # A child must not take itself for a rank of the mpirun that started the tests.
     inherited = {k: v for k, v in os.environ.items() if not k.startswith(LAUNCHER_VARIABLES)}
+    inherited.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")  # ranks may outnumber cores
     with subprocess.Popen(
         command,
         env=inherited | (env or {}),

@@ -59,6 +59,11 @@ def taylor_hood():
     return basix.ufl.mixed_element([velocity, basix.ufl.element("P", "triangle", 1)])
 
 
+def flux_and_pressure():
+    flux = basix.ufl.element("RT", "triangle", 2)
+    return basix.ufl.mixed_element([flux, basix.ufl.element("DG", "triangle", 1)])
+
+
 def known_field(domain, element):
     """Differs from node to node, and for discontinuous elements from cell to cell."""
     field = fem.Function(fem.functionspace(domain, element))
@@ -87,7 +92,7 @@ def read(folder, like, comm=WORLD):
         (square, ("DG", 0)),
         (square, ("DG", 2)),
         (square, taylor_hood()),
-        (square, ("RT", 2)),
+        (square, flux_and_pressure()),
         (lambda comm: square(comm, cell_type=mesh.CellType.quadrilateral), ("Q", 3)),
         (cube, ("P", 4)),
         (cube, ("N1curl", 2)),

@@ -99,12 +99,12 @@ def _start_petsc(options: list[str]) -> None:
 
 def _fail(report: tuple[int, str], status: int) -> int:
     """Print one message, however many ranks failed, and leave none of the others waiting."""
-    mpi = sys.modules.get("mpi4py.MPI")
+    world = runtime.world()
     agreed: tuple[int, str] | None = report
-    if mpi and mpi.COMM_WORLD.size > 1:
+    if world and world.size > 1:
         from sisqo_pde.failure import abort, all_failed
 
-        agreed = all_failed(mpi.COMM_WORLD, report)
+        agreed = all_failed(world, report)
     grade, message = agreed or report
     status = CRASHED if grade == UNEXPECTED else status
     if agreed is None:

@@ -4,12 +4,11 @@ import shlex
 from argparse import Namespace
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
-
-from petsc4py import PETSc
 
 # A solve imports these on first use. That must not count as its time.
 import sisqo_pde.arrays
@@ -19,11 +18,11 @@ from sisqo_pde.cli.console import Console, summary
 from sisqo_pde.driver.result import Iteration, Result
 from sisqo_pde.errors import InputError
 from sisqo_pde.io.checkpoints import Checkpoints, complete_checkpoints
-from sisqo_pde.io.paraview import write_fields
+from sisqo_pde.io.paraview import FIELDS, write_fields
 from sisqo_pde.io.plots import plot_result
 from sisqo_pde.io.results import save_result, summary_json
 from sisqo_pde.io.run_file import RUN_FILE, Recipe, write_run_file
-from sisqo_pde.io.run_folder import claimed, earlier_output, remove_output
+from sisqo_pde.io.run_folder import claimed, earlier_output, remove_output, require_room
 from sisqo_pde.options import Options
 from sisqo_pde.parallel import on_root, together
 from sisqo_pde.problem_files import build_problem, complete_parameters, load_module
@@ -87,10 +86,9 @@ class Job:
             if self._arguments.json:
                 self._console.say_json(summary_json(result))
         if self._folder:
-            try:
-                write_fields(self._folder, result)
-            except RuntimeError as error:  # from HDF5, on a full disk
-                raise InputError(f"The result is saved, but not for ParaView: {error}") from None
+            # HDF5 aborts the process on a full disk.
+            on_root(self._comm, partial(require_room, self._folder / "state.h5", _bytes(result)))
+            write_fields(self._folder, result)
             plot_result(self._folder / "result.png", problem, result)
             self._console.say(f"Saved in {self._arguments.out}.")
         self._advise(result)
@@ -131,10 +129,6 @@ class Job:
             self._recorded = True
 
     def _advise(self, result: Result) -> None:
-        options = PETSc.Options()
-        for word in self._recipe.petsc_options:
-            if str(word).startswith("-") and not _is_known(options, str(word)):
-                runtime.warn(self._comm, f"No solver used the PETSc option {word}.")
         if result.status != "interrupted" and result.status not in _BUDGETS:
             return
         flag = f"--{result.status.replace('_', '-')}"
@@ -147,7 +141,15 @@ class Job:
             self._console.say("Nothing was saved. A run with --out DIR can be resumed.")
 
 
-def _is_known(options: PETSc.Options, word: str) -> bool:
-    """PETSc reads its -log, -options and -memory options only when the process ends."""
-    late = word.startswith(("-log_", "-options_", "-memory_", "-malloc_"))
-    return late or not word[1:2].isalpha() or options.used(word[1:])
+def _bytes(result: Result) -> int:
+    """An upper estimate for the ParaView files, each of which holds its mesh."""
+    total = 1
+    for name in FIELDS:
+        if space := getattr(getattr(result, name), "function_space", None):
+            mesh, dofmap = space.mesh, space.dofmap
+            cells = mesh.topology.index_map(mesh.topology.dim).size_global
+            numbers = cells * mesh.geometry.dofmaps[0].shape[1]
+            numbers += 3 * mesh.geometry.index_map().size_global
+            numbers += 3 * dofmap.index_map.size_global * dofmap.index_map_bs
+            total += 8 * numbers + 2**14
+    return total

@@ -94,7 +94,10 @@ class Checkpoints:
                 continue
             if damage:
                 warn(self._comm, f"{' '.join(damage)} Going back to {path}.")
-            self._run.restore(snapshot)
+            try:
+                self._run.restore(snapshot)
+            except (KeyError, TypeError) as error:
+                raise InputError(f"{path} comes from another release: {error!r}.") from error
             self._last = path
             return path
         if damage:

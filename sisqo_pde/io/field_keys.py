@@ -45,19 +45,24 @@ class FieldKeys:
         if self.nodal:
             return function.x.array[: self._owned]
         function.x.scatter_forward()
-        values = function.x.array[_cell_dofs(self.space)[: self._cells]].ravel()
-        if self.space.element.needs_dof_transformations:
-            self.space.element.Tt_apply(values, self._orientations(), 1)
-        return values
+        parts = []
+        # Leaf by leaf, since DOLFINx cannot transform a mixed element's values.
+        for leaf in _leaves(self.space):
+            parts.append(function.x.array[leaf.dofmap.list[: self._cells].ravel()])
+            if leaf.element.needs_dof_transformations:
+                leaf.element.Tt_apply(parts[-1], self._orientations(), 1)
+        return np.concatenate(parts)
 
     def assign(self, function: fem.Function, values: np.ndarray) -> None:
         if self.nodal:
             function.x.array[: self._owned] = values
         else:
-            values = values.copy()
-            if self.space.element.needs_dof_transformations:
-                self.space.element.Tt_inv_apply(values, self._orientations(), 1)
-            function.x.array[_cell_dofs(self.space)[: self._cells].ravel()] = values
+            for leaf in _leaves(self.space):
+                dofs = leaf.dofmap.list[: self._cells].ravel()
+                part, values = values[: len(dofs)].copy(), values[len(dofs) :]
+                if leaf.element.needs_dof_transformations:
+                    leaf.element.Tt_inv_apply(part, self._orientations(), 1)
+                function.x.array[dofs] = part
         function.x.scatter_forward()
 
     def _node_keys(self, vertices: np.ndarray) -> np.ndarray:
@@ -83,9 +88,12 @@ class FieldKeys:
         return keys[: self._owned]
 
     def _cell_keys(self, vertices: np.ndarray) -> np.ndarray:
-        cells = _chain(vertices[: self._cells])
-        places = np.arange(_cell_dofs(self.space).shape[1], dtype=np.uint64)
-        return _mix(cells[:, None] + places).ravel()
+        cells, keys = _chain(vertices[: self._cells]), []
+        for leaf in _leaves(self.space):
+            cells = _mix(cells)
+            places = np.arange(leaf.dofmap.list.shape[1], dtype=np.uint64)
+            keys.append(_mix(cells[:, None] + places).ravel())
+        return np.concatenate(keys)
 
     def _orientations(self) -> np.ndarray:
         self.space.mesh.topology.create_entity_permutations()
@@ -103,11 +111,6 @@ def _element_name(leaf: fem.FunctionSpace) -> str:
     element = leaf.ufl_element()
     kind = "discontinuous " if getattr(element, "discontinuous", False) else ""
     return f"{kind}{element.family_name} {element.degree}"
-
-
-def _cell_dofs(space: fem.FunctionSpace) -> np.ndarray:
-    nodes, block = space.dofmap.list, space.dofmap.bs
-    return (nodes[:, :, None] * block + np.arange(block)).reshape(-1, nodes.shape[1] * block)
 
 
 def _vertex_hashes(mesh: Mesh, numbered: bool) -> np.ndarray:

@@ -50,7 +50,7 @@ def differences(first: Identity, second: Identity) -> list[str]:
         for name, digests in first.items()
         if len(digests) != len(second[name])
         or any(
-            abs(a - b) + abs(norm_a - norm_b) > _TOLERANCE * max(norm_a, norm_b)
+            abs(a - b) > _TOLERANCE * max(norm_a, norm_b)
             for (a, norm_a), (b, norm_b) in zip(digests, second[name], strict=True)
         )
     ]
@@ -64,23 +64,25 @@ def _probes(model: Any, keys_of: KeyCache) -> tuple[PETSc.Vec, PETSc.Vec, list[P
         weights, rows = start.duplicate(), model.constraints(start).duplicate()
         weights.array[:], rows.array[:] = _wave(weights.size), _wave(rows.size)
         return weights, rows, [start + 1e-3 * (weights + 1)]
-    state, control = (_scrambled(field, keys_of) for field in model.unpack_variables(start))
+    fields = model.unpack_variables(start)
+    point = model.pack_variables(*(_scrambled(field, keys_of, 0.25, 0.5) for field in fields))
+    state, control = (_scrambled(field, keys_of, 1, 0) for field in fields)
     weights = model.pack_variables(state, control)
-    return weights, model.pack_constraints(state), [start.duplicate(), 0.25 * weights + 0.5]
+    return weights, model.pack_constraints(state), [start.duplicate(), point]
 
 
-def _scrambled(field: Any, keys_of: KeyCache) -> Any:
+def _scrambled(field: Any, keys_of: KeyCache, spread: float, mean: float) -> Any:
     if not isinstance(field, fem.Function):
-        return _wave(np.size(field))
+        return mean + spread * _wave(np.size(field))
     layout = keys_of(field)
     if layout.nodal:
-        layout.assign(field, layout.keys / 2.0**63 - 1)
-    else:
-        # Moments change sign with the partition, so they cannot be set one by one.
-        for leaf in _parts(field):
-            rows = np.arange(1, 1 + math.prod(leaf.ufl_shape))[:, None]
-            leaf.interpolate(lambda x, rows=rows: np.sin(rows + 3 * x[0] + 5 * x[1] + 7 * x[2]))
-        field.x.scatter_forward()
+        layout.assign(field, mean + spread * (layout.keys / 2.0**63 - 1))
+        return field
+    # Moments change sign with the partition, so they cannot be set one by one.
+    for part in _parts(field):
+        rows = np.arange(1, 1 + math.prod(part.ufl_shape))[:, None]
+        part.interpolate(lambda x, rows=rows: mean + spread * (x[0] - 0.7 * x[1] + x[2]) / rows)
+    field.x.scatter_forward()
     return field
 
 

@@ -73,11 +73,12 @@ def load_result(folder: str | PathLike[str], problem: Any = None) -> Result:
         archive.read_into(name, field, keys)
         if isinstance(field, fem.Function):
             field.name = name
+    options = archive.content["options"].items()  # another release may have had others
     return Result(
         **archive.content["numbers"],
         **values,
         history=[Iteration(**row) for row in archive.content["history"]],
-        options=Options(**archive.content["options"]),
+        options=Options(**{name: value for name, value in options if name in vars(Options())}),
     )
 
 

@@ -1,6 +1,8 @@
 """The folder of a run: writable, used by one run at a time, and never overwritten unasked."""
 
+import errno
 import fcntl
+import os
 import re
 import tempfile
 from collections.abc import Iterator
@@ -31,6 +33,18 @@ def claimed(folder: Path, comm: MPI.Comm) -> Iterator[None]:
             with tempfile.TemporaryFile(dir=folder, buffering=0) as trial:
                 trial.write(bytes(4096))
         yield
+
+
+def require_room(path: Path, size: int) -> None:
+    """Raise if `size` bytes do not fit beside `path`. Trying it out also respects a quota."""
+    with writing(path), tempfile.TemporaryFile(dir=path.parent) as trial:
+        try:
+            os.posix_fallocate(trial.fileno(), 0, size)
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise
+        except AttributeError:
+            pass  # macOS has no such call
 
 
 def earlier_output(folder: Path) -> list[Path]:
