@@ -1,0 +1,1 @@
+"""What sampling gains: work, memory and the honesty of the error bound."""
