@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 from sisqo_pde.errors import InputError
+from sisqo_pde.failure import watchdog
 
 
 @contextmanager
@@ -16,7 +17,11 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
+    # A user's code may communicate after all. The other ranks then wait in it for this one.
+    timer = watchdog(failure) if failure is not None and comm.size > 1 else None
     first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if timer:
+        timer.cancel()
     if first == comm.size:
         return
     report = (isinstance(failure, InputError), type(failure).__name__, str(failure))

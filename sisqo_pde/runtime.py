@@ -34,6 +34,7 @@ class UnusableEnvironment(ImportError):
 def prepare() -> None:
     """Runs on `import sisqo_pde`. Faults wait for `require_usable`, so that --help still works."""
     _use_one_thread()
+    _sleep_if_crowded()
     # This loads MPI: DOLFINx and PETSc from a wheel find libmpi only if it is loaded already.
     if _fault() is None:
         from sisqo_pde.failure import end_all_ranks_on_uncaught_errors
@@ -71,6 +72,14 @@ def restart_setup_clock() -> None:
 
 def setup_seconds() -> float:
     return time.perf_counter() - _setup_began
+
+
+def _sleep_if_crowded() -> None:
+    """MPICH spins while it waits, and so takes the core from the rank that it waits for."""
+    ranks = os.environ.get("MPI_LOCALNRANKS", "")
+    if ranks.isdigit() and int(ranks) > (os.cpu_count() or 1):
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "64")
 
 
 def _use_one_thread() -> None:

@@ -10,7 +10,6 @@ from mpi4py import MPI
 
 from sisqo_pde.driver.result import Iteration, Result
 from sisqo_pde.driver.run import Callback, Run
-from sisqo_pde.failure import watchdog
 from sisqo_pde.io.checkpoints import Checkpoints
 from sisqo_pde.parallel import together
 
@@ -50,25 +49,12 @@ def supervise(
     stop: StopSignals | None = None,
     checkpoints: Checkpoints | None = None,
 ) -> Result:
-    comm, watchdogs = run.model.comm, []
-
-    def guarded(row: Iteration) -> None:
-        try:
-            if callback:
-                callback(row)
-        except Exception as error:
-            # The other ranks never learn of it if their callback waits for this rank.
-            if comm.size > 1:
-                watchdogs.append(watchdog(error))
-            raise
+    comm = run.model.comm
 
     def each_iteration(row: Iteration) -> None:
-        try:
+        if callback:
             with together(comm):
-                guarded(row)
-        finally:
-            for timer in watchdogs:
-                timer.cancel()
+                callback(row)
         stopping = stop is not None and stop.received(comm)
         if stopping:
             run.interrupt()

@@ -65,6 +65,21 @@ def test_a_nan_at_the_start_is_bad_input():
         sp.solve(program(constraints=lambda x: [np.nan]))
 
 
+@pytest.mark.parametrize("start", [[3.0, 1.0], [1.0, 1.01]])
+def test_a_hessian_that_is_zero_at_the_start(start):
+    result = sp.solve(
+        sp.NonlinearProgram(
+            start=start,
+            objective=np.sum,
+            gradient=np.ones_like,
+            constraints=lambda x: [x @ x - 2],
+            jacobian=lambda x: [2 * x],
+            hessian=lambda x, y: 2 * y[0] * np.eye(2),
+        )
+    )
+    assert result.converged and result.control == pytest.approx([-1, -1])
+
+
 def test_a_repeated_constraint_does_no_harm():
     twice = {"constraints": lambda x: [x[0] + x[1] - 2] * 2, "jacobian": lambda x: [[1, 1, 0]] * 2}
     result = sp.solve(program(**twice))

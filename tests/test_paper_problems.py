@@ -108,8 +108,7 @@ def test_three_dimensions_agree_between_solvers(name):
 def test_every_rank_count_draws_the_same_samples(name):
     def solve(comm, seed):
         problem = PROBLEMS[name].on_mesh(sp.unit_mesh(8, 2, comm), noise=1.0)
-        options = {"forcing": "fixed", "krylov_tolerance": 1e-9, "normal_tolerance": 1e-9}
-        return sp.solve(problem, estimator="sample", seed=seed, max_iterations=3, **options)
+        return sp.solve(problem, estimator="sample", seed=seed, max_iterations=12)
 
     alone = solve(MPI.COMM_SELF, 3).control_norm
     assert solve(MPI.COMM_WORLD, 3).control_norm == pytest.approx(alone, rel=1e-6)

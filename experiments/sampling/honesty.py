@@ -40,7 +40,8 @@ def report(seeds: int) -> str:
             (np.mean([run.term_gradients for run in runs]), np.mean(np.square(errors)) ** 0.5)
         )
         lines.append(f"| {points[-1][0]:,.0f} | {points[-1][1]:.1e} |")
-    slope = np.polyfit(*np.log(points).T, 1)[0]
+    log_samples, log_errors = np.log(points).T
+    slope = np.polyfit(log_samples, log_errors, 1)[0]
     runs = [sp.solve(_problem(), tol=TOL, seed=seed) for seed in range(seeds)]
     shares = np.array([relative_error(r.control, optimum) / r.statistical_error for r in runs])
     lines.append(

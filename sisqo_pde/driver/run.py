@@ -18,7 +18,6 @@ from sisqo_pde.errors import InputError
 from sisqo_pde.optimizer.breakdown import Breakdown
 from sisqo_pde.optimizer.sisqo import Sisqo
 from sisqo_pde.options import Options
-from sisqo_pde.parallel import together
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.sampling.estimators import Estimate, choose_estimator
 
@@ -203,8 +202,7 @@ class Run:
         )
         progress.history[state.iteration :] = [row]
         if callback:
-            with together(self.model.comm):
-                callback(row)
+            callback(row)
 
     def _capture(self) -> Snapshot:
         return capture(self.progress, self.sisqo.state, self.estimator.memory)

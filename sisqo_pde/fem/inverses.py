@@ -4,7 +4,9 @@ import math
 from itertools import combinations
 from typing import Literal
 
+import basix
 import numpy as np
+from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -97,15 +99,27 @@ def refuse_floating(unknown: Unknown, matrix: PETSc.Mat) -> None:
         )
 
 
-def _defaults(matrix: PETSc.Mat, method: Method, symmetric: bool, mumps: bool) -> dict[str, object]:
+def _mass_spectrum(space: fem.FunctionSpace) -> dict[str, object]:
+    """One element's scaled mass matrix bounds that of any mesh (Wathen, 1987).
+
+    Unlike PETSc's estimate, this is the same on any number of ranks.
+    """
+    if space.ufl_element().is_mixed or not space.element.interpolation_ident:
+        return {"ksp_chebyshev_esteig": "0.9,0,0,1.1"}
+    element = space.element.basix_element
+    points, weights = basix.make_quadrature(element.cell_type, 2 * element.embedded_superdegree)
+    basis = np.sqrt(weights)[:, None] * element.tabulate(0, points)[0, :, :, 0]
+    spectrum = np.linalg.svdvals(basis / np.linalg.norm(basis, axis=0)) ** 2
+    return {"ksp_chebyshev_eigenvalues": f"{0.99 * spectrum[-1]},{1.01 * spectrum[0]}"}
+
+
+def _defaults(
+    matrix: PETSc.Mat, unknown: Unknown, method: Method, symmetric: bool, mumps: bool
+) -> dict[str, object]:
     if method == "chebyshev":
-        return {
-            "ksp_type": "chebyshev",
-            "ksp_max_it": 3,
-            "ksp_norm_type": "none",
-            "ksp_chebyshev_esteig": "0.9,0,0,1.1",
-            "pc_type": "jacobi",
-        }
+        # Three steps: a polynomial of odd degree stays positive if the spectrum is larger.
+        steps = {"ksp_type": "chebyshev", "ksp_max_it": 3, "ksp_norm_type": "none"}
+        return steps | {"pc_type": "jacobi"} | _mass_spectrum(unknown.space)
     multigrid = _GAMG | (_SCALAR_SMOOTHER if symmetric and not matrix.getNearNullSpace() else {})
     if method == "cycle":
         return {"ksp_type": "preonly"} | multigrid
@@ -129,19 +143,17 @@ def _defaults(matrix: PETSc.Mat, method: Method, symmetric: bool, mumps: bool) -
 class Inverse:
     """Applies the inverse of a matrix. `cycle` and `chebyshev` are linear approximations of it."""
 
-    def __init__(
-        self, matrix: PETSc.Mat, prefix: str, method: Method, unknown: Unknown | None = None
-    ) -> None:
+    def __init__(self, matrix: PETSc.Mat, prefix: str, method: Method, unknown: Unknown) -> None:
         self.matrix, self.method, self.iterations = matrix, method, 0
-        self._prefix, self._ksp = prefix, PETSc.KSP()
+        self._prefix, self._unknown, self._ksp = prefix, unknown, PETSc.KSP()
         if not math.isfinite(matrix.norm()):
             raise Breakdown("not_finite")
         self.symmetric = is_symmetric(matrix)
-        if method in ("cycle", "multigrid") and unknown and unknown.space.dofmap.index_map_bs > 1:
+        if method in ("cycle", "multigrid") and unknown.space.dofmap.index_map_bs > 1:
             matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=low_energy_modes(unknown)))
         # PETSc's own factors solve three times faster than those of MUMPS. But they do not pivot,
         # and are slow to compute for the large fronts of a solid.
-        solid = unknown is not None and unknown.space.mesh.topology.dim == 3
+        solid = unknown.space.mesh.topology.dim == 3
         self._set_up(mumps=not diagonal_sign(matrix) or (solid and matrix.size[0] > 5000))
 
     def _set_up(self, mumps: bool) -> None:
@@ -149,9 +161,8 @@ class Inverse:
         self._ksp = PETSc.KSP().create(self.matrix.comm)
         self._ksp.setOperators(self.matrix)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
-        configure(
-            self._ksp, self._prefix, _defaults(self.matrix, self.method, self.symmetric, mumps)
-        )
+        defaults = _defaults(self.matrix, self._unknown, self.method, self.symmetric, mumps)
+        configure(self._ksp, self._prefix, defaults)
         if self._ksp.pc.getType() in ("lu", "cholesky") and not self._accurate():
             if mumps:
                 self.close()

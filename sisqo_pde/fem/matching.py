@@ -1,4 +1,4 @@
-"""The metric for a control that acts, and a state that is observed, on the whole domain.
+"""The metric for a scalar control that acts, and a state that is observed, everywhere.
 
 Let the objective's Hessian be about m M on the state, and B Rz^-1 B' about s M. With
 F = A + sqrt(m s) M and g = sqrt(m / s), take R = diag(g F, Rz) and S = F / g. This is the
@@ -68,7 +68,8 @@ def fits(forms: Discretization, operators: Operators) -> bool:
         forms.scalars
         or forms.observations
         or hessian[STATE, CONTROL]
-        or state.ufl_shape != control.ufl_shape
+        or state.ufl_shape
+        or control.ufl_shape
         or hasattr(control, "entity_map")
         or any(term.form.coefficients() or analysis.has_geometry(term.form) for term in coupling)
         or not all(analysis.is_pointwise(t.form) and analysis.is_everywhere(t.form) for t in terms)

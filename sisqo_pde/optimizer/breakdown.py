@@ -34,7 +34,7 @@ def krylov_breakdown(ksp: PETSc.KSP) -> Breakdown:
     if reason == reasons.DIVERGED_NANORINF:
         return Breakdown("not_finite", where)
     words = {
-        reasons.DIVERGED_MAX_IT: "It reached its iteration limit",
+        reasons.DIVERGED_MAX_IT: "It reached its iteration limit, or stopped making progress",
         reasons.DIVERGED_PCSETUP_FAILED: "Its preconditioner could not be built",
         reasons.DIVERGED_INDEFINITE_MAT: "Its matrix is indefinite",
     }

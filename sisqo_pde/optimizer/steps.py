@@ -148,7 +148,7 @@ class KrylovSteps(StepSolver):
         by_max = parameters.residual_norm == "max"
         max_bound = max(parameters.krylov_tolerance * rhs.norm(_MAX_NORM), 1e-12) if by_max else 0
         schedule = Schedule()
-        bound = initial = 0.0
+        bound = initial = earlier = 0.0
         accepted: Candidate | None = None
 
         def accurate(ksp: PETSc.KSP, iteration: int, residual: float) -> bool:
@@ -157,9 +157,9 @@ class KrylovSteps(StepSolver):
             return not by_max or (kkt @ ksp.getSolution() - rhs).norm(_MAX_NORM) <= max_bound
 
         def stop(ksp: PETSc.KSP, iteration: int, residual: float) -> bool:
-            nonlocal bound, initial, accepted
+            nonlocal bound, initial, earlier, accepted
             if iteration == 0:
-                initial = residual
+                initial = earlier = residual
                 bound = subproblem.accuracy.bound(residual, parameters.krylov_tolerance)
                 if by_max:  # the max norm cannot pass before the 2-norm passes this
                     bound = math.inf if inverse else math.sqrt(rhs.size) * max_bound
@@ -170,7 +170,10 @@ class KrylovSteps(StepSolver):
                 if candidate.lacks_curvature or (ready and candidate.test):
                     accepted = candidate
                     return True
-            if residual <= EXHAUSTED * initial:
+            stuck = False
+            if iteration % _CURVATURE_PERIOD == 0:
+                stuck, earlier = residual >= (1 - 1e-12) * earlier, residual
+            if stuck or residual <= EXHAUSTED * initial:
                 ksp.setTolerances(max_it=iteration)
             return False
 

@@ -56,7 +56,7 @@ def whole_sum(comm: MPI.Comm, source: FiniteSum | None) -> Batch:
     """Every term. Without a source the objective is its only term."""
     if source is None:
         return single(comm, {})
-    return Batch(comm, source.term, np.flatnonzero(source.weights).tolist(), source.weights)
+    return Batch(comm, source.term, source._numbers, source.weights)
 
 
 def drawn(comm: MPI.Comm, source: Source, seed: int, first: int, count: int) -> Batch:

@@ -4,7 +4,7 @@ A sample maps each random input of the objective to a value. Sample number j dep
 and on j alone, so every rank draws the same ones.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,8 +36,14 @@ class FiniteSum:
                 f"The columns of a FiniteSum need one length of at least 1, not {lengths}."
             )
         self.columns = dict(columns)
-        self.weights = _normalised(weights, lengths[0])
-        self._cumulative = np.cumsum(self.weights)
+        count = lengths[0]
+        self._cumulative: np.ndarray | None = None
+        self.weights = np.broadcast_to(1 / count, count)  # takes no memory
+        self._numbers: Sequence[int] = range(count)  # of the terms that count
+        if weights is not None:
+            self.weights = _normalised(weights, count)
+            self._cumulative = np.cumsum(self.weights)
+            self._numbers = np.flatnonzero(self.weights).tolist()
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -46,13 +52,17 @@ class FiniteSum:
         return {slot: column[index] for slot, column in self.columns.items()}
 
     def draw(self, seed: int, number: int) -> Sample:
-        uniform = _generator(seed, number).random() * self._cumulative[-1]
-        return self.term(int(np.searchsorted(self._cumulative, uniform, side="right")))
+        uniform = _generator(seed, number).random()
+        if self._cumulative is None:
+            return self.term(int(uniform * len(self)))
+        return self.term(
+            int(self._cumulative.searchsorted(uniform * self._cumulative[-1], "right"))
+        )
 
 
-def _normalised(weights: Iterable[float] | None, count: int) -> np.ndarray:
+def _normalised(weights: Iterable[float], count: int) -> np.ndarray:
     try:
-        values = np.ones(count) if weights is None else np.array(list(weights), dtype=float)
+        values = np.array(list(weights), dtype=float)
     except (TypeError, ValueError):
         raise InputError("The weights of a FiniteSum must be numbers.") from None
     if values.shape != (count,):
