@@ -1,12 +1,14 @@
 """The entry points: solve and check."""
 
+import gc
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import wraps
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Concatenate, Protocol, cast, runtime_checkable
 
 from mpi4py import MPI
 
@@ -44,9 +46,23 @@ def _opened(problem: Problem, options: Options) -> Iterator[RunModel]:
         model = problem._model(options)
     with closing(model), all_or_abort(model.comm):
         yield model
-    # In parallel PETSc only queues what Python drops. An operator frees its parts in turn.
-    for _ in range(3):
-        PETSc.garbage_cleanup(model.comm)
+
+
+def _released[**P, T](
+    function: Callable[Concatenate[Problem, P], T],
+) -> Callable[Concatenate[Problem, P], T]:
+    """In parallel, PETSc only queues what Python drops, and keeps its communicator meanwhile."""
+
+    @wraps(function)
+    def wrapper(problem: Problem, *arguments: P.args, **keywords: P.kwargs) -> T:
+        result = function(problem, *arguments, **keywords)
+        if _comm(problem).size > 1:
+            gc.collect()
+            for comm in getattr(problem, "_communicators", []):
+                PETSc.garbage_cleanup(comm)
+        return result
+
+    return cast(Callable[Concatenate[Problem, P], T], wrapper)
 
 
 @contextmanager
@@ -65,6 +81,7 @@ def start(problem: Problem, options: Options, origin: Origin | None = None) -> I
         yield run
 
 
+@_released
 def solve(
     problem: Problem,
     *,
@@ -112,6 +129,7 @@ def _comm(problem: Problem) -> MPI.Comm:
     return getattr(problem, "comm", MPI.COMM_SELF)
 
 
+@_released
 def check(problem: Problem, seed: int = 0) -> CheckReport:
     """Taylor tests of the gradient, the Jacobian and the Hessian. Collective."""
     options = Options(seed=seed)

@@ -16,7 +16,7 @@ from test_user_problems import Setting, assert_optimal
 from ufl import dx, grad, inner
 
 import sisqo_pde as sp
-from problems import boundary, coefficient, distributed, semilinear
+from problems import boundary, coefficient, distributed, room, semilinear
 
 
 def program(**changes):
@@ -258,7 +258,8 @@ def test_two_hundred_solves_leak_neither_memory_nor_communicators():
                 (boundary, "factor"),
                 (distributed, "multigrid"),
             ][i % 3]
-            assert sp.solve(module.problem(12), linear_solver=solver, tol=1e-2).converged
+            problem = module.problem(12) if i % 10 else room.problem()
+            assert sp.solve(problem, linear_solver=solver, tol=1e-2).converged
         return resident_megabytes(), communicators_left(MPI.COMM_WORLD)
 
     solve(9)

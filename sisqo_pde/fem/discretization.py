@@ -54,7 +54,8 @@ class Observation:
         self, assembler: Assembler, observed: Observed, forms: list[ufl.Form], state: Unknown
     ) -> None:
         self.observed, self._unknown = observed, _everything(observed)
-        self.lift = restricted(observed.matrix, self._unknown, state)
+        self._matrix = observed.sensors._interpolation(state.space)
+        self.lift = restricted(self._matrix, self._unknown, state)
         self._first = differentiate(forms, observed)
         self.gradient = VectorSum(assembler, self._first, self._unknown)
         self._assembler = assembler
@@ -64,9 +65,9 @@ class Observation:
         return [MatrixTerm(self._assembler, f, self._unknown, other._unknown) for f in forms]
 
     def update(self) -> None:
-        source = self.observed.matrix.createVecRight()
+        source = self._matrix.createVecRight()
         source.array[:] = self.observed.source.x.array[: source.local_size]
-        self._unknown.load((self.observed.matrix @ source).array_r)
+        self._unknown.load((self._matrix @ source).array_r)
 
 
 class Discretization:

@@ -71,6 +71,12 @@ class ControlProblem:
         return list(dict.fromkeys(observed.sensors for observed in self._observed))
 
     @property
+    def _communicators(self) -> list[MPI.Comm]:
+        """Each mesh has its own."""
+        functions = [self.state, self.control, *(sensors.present for sensors in self.sensors)]
+        return [f.function_space.mesh.comm for f in functions if isinstance(f, fem.Function)]
+
+    @property
     def _observed(self) -> list[Observed]:
         return [c for c in self.objective.coefficients() if isinstance(c, Observed)]
 

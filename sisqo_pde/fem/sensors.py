@@ -20,11 +20,10 @@ from sisqo_pde.errors import InputError
 
 
 class Observed(fem.Function):
-    """The values of `source` at the sensors: `matrix` times its entries."""
+    """The values of `source` at the sensors."""
 
     sensors: "Sensors"
     source: fem.Function
-    matrix: PETSc.Mat
 
 
 class _Sum:
@@ -82,7 +81,6 @@ class Sensors:
         )
         observed = Observed(space)
         observed.sensors, observed.source = self, state
-        observed.matrix = self._interpolation(state.function_space)
         return observed
 
     def _local(self, readings: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -123,6 +121,7 @@ class Sensors:
         return owned, cells[owned]
 
     def _interpolation(self, space: fem.FunctionSpace) -> PETSc.Mat:
+        """The matrix that takes a function's entries to its values at the sensors."""
         dofmap, basis = space.dofmap, fem.Function(space)
         block, components = dofmap.bs, int(np.prod(basis.ufl_shape))
         columns = dofmap.index_map.size_local * dofmap.index_map_bs

@@ -3,10 +3,11 @@
 MatNest would do, but in parallel each of its products spends reductions on finding sub-vectors.
 """
 
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -72,25 +73,37 @@ class Block(NamedTuple):
     transposed: bool = False
 
 
-class _Shell:
+class Shell(PETSc.Mat):
+    """A matrix given by its action. Without `backward` it is symmetric."""
+
     blocks: Sequence[Block] = ()
 
-    def __init__(self, forward: Apply, backward: Apply) -> None:
-        self._forward, self._backward = forward, backward
+    @classmethod
+    def of(
+        cls,
+        comm: MPI.Comm,
+        rows: Size,
+        columns: Size,
+        forward: Apply,
+        backward: Apply | None = None,
+    ) -> Self:
+        matrix = cls()
+        matrix.forward, matrix.backward = forward, backward or forward
+        # The actions hold PETSc objects. Were PETSc to own them, they would be dropped during its
+        # collective clean-up, which loses track of them.
+        matrix.createPython((rows, columns), _Context(weakref.proxy(matrix)), comm=comm).setUp()
+        return matrix
+
+
+class _Context:
+    def __init__(self, shell: Shell) -> None:
+        self._shell = shell
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._forward(x, y)
+        self._shell.forward(x, y)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._backward(x, y)
-
-
-def shell(
-    comm: MPI.Comm, rows: Size, columns: Size, forward: Apply, backward: Apply | None = None
-) -> PETSc.Mat:
-    """A matrix given by its action. Without `backward` it is symmetric."""
-    context = _Shell(forward, backward or forward)
-    return PETSc.Mat().createPython((rows, columns), context, comm=comm).setUp()
+        self._shell.backward(x, y)
 
 
 def _block_product(rows: Layout, columns: Layout, blocks: Sequence[Block]) -> Apply:
@@ -116,16 +129,11 @@ def _block_product(rows: Layout, columns: Layout, blocks: Sequence[Block]) -> Ap
 def block_matrix(rows: Layout, columns: Layout, blocks: Sequence[Block]) -> PETSc.Mat:
     flipped = [Block(b.column, b.row, b.matrix, not b.transposed) for b in blocks]
     forward = _block_product(rows, columns, blocks)
-    matrix = shell(
+    matrix = Shell.of(
         rows.comm, rows.size, columns.size, forward, _block_product(columns, rows, flipped)
     )
-    matrix.getPythonContext().blocks = blocks
+    matrix.blocks = blocks
     return matrix
-
-
-def blocks_of(matrix: PETSc.Mat) -> Sequence[Block]:
-    """The blocks of a block matrix. Any other shell has none."""
-    return matrix.getPythonContext().blocks
 
 
 def block_diagonal(layout: Layout, actions: Sequence[Apply]) -> Apply:

@@ -15,7 +15,6 @@ from sisqo_pde.optimizer.blocks import (
     Layout,
     block_diagonal,
     block_matrix,
-    blocks_of,
 )
 from sisqo_pde.optimizer.krylov import solve_definite
 from sisqo_pde.optimizer.metric import Metric
@@ -40,7 +39,7 @@ class CondensedSteps(KrylovSteps):
         self._elimination = elimination
 
     def tangential(self, subproblem: Subproblem) -> Tangential:
-        blocks, cost = blocks_of(subproblem.hessian), self._elimination.cost
+        blocks, cost = subproblem.hessian.blocks, self._elimination.cost
         on_control = [block.matrix for block in blocks if block.row or block.column]
         if on_control != [cost]:  # a modified Hessian, say
             return super().tangential(subproblem)
@@ -50,7 +49,7 @@ class CondensedSteps(KrylovSteps):
     def _condensed(self, subproblem: Subproblem, on_state: list[Block]) -> KktSystem:
         elimination, point = self._elimination, subproblem.point
         variables = elimination.layout
-        operator, coupling = (block.matrix for block in blocks_of(point.jacobian))
+        operator, coupling = (block.matrix for block in point.jacobian.blocks)
         # The termination tests can ask for more than the residual bound, so leave them room.
         bound = subproblem.accuracy.bound(point.residual, self.parameters.krylov_tolerance)
         share = max(1e-4 * bound / (point.residual or 1.0), 1e-14)

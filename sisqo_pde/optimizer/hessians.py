@@ -2,7 +2,7 @@
 
 from petsc4py import PETSc
 
-from sisqo_pde.optimizer.blocks import applied, shell
+from sisqo_pde.optimizer.blocks import Shell, applied
 from sisqo_pde.optimizer.metric import Metric
 from sisqo_pde.optimizer.model import Batch, Model
 from sisqo_pde.optimizer.rules import Direction
@@ -35,7 +35,7 @@ class Hessians:
             hessian.mult(x, y)
             y.axpby(shift, share, applied(metric.matrix, x))
 
-        return shell(self._model.comm, self._point.x.sizes, self._point.x.sizes, product)
+        return Shell.of(self._model.comm, self._point.x.sizes, self._point.x.sizes, product)
 
     def modify(self, refused: Candidate | None) -> bool:
         """Move on to the next stand-in, if there is one."""

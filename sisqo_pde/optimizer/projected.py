@@ -10,7 +10,7 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
-from sisqo_pde.optimizer.blocks import Apply, Layout, applied, shell, transposed_product
+from sisqo_pde.optimizer.blocks import Apply, Layout, Shell, applied, transposed_product
 from sisqo_pde.optimizer.breakdown import Breakdown
 from sisqo_pde.optimizer.krylov import Stop, run_krylov
 from sisqo_pde.optimizer.metric import Metric, Weighed, root_of_product
@@ -161,5 +161,5 @@ class ReducedProblem:
                 raise raised.pop()
             return not self.convex or stop(ksp, iteration, residual)
 
-        operator = shell(self._layout.comm, rhs.sizes, rhs.sizes, action)
+        operator = Shell.of(self._layout.comm, rhs.sizes, rhs.sizes, action)
         return run_krylov("sisqo_projected_", defaults, operator, inverse, rhs, ended)

@@ -11,9 +11,9 @@ from sisqo_pde.optimizer.blocks import (
     Apply,
     Block,
     Layout,
+    Shell,
     block_diagonal,
     block_matrix,
-    shell,
     transposed_product,
 )
 from sisqo_pde.optimizer.breakdown import Breakdown
@@ -113,7 +113,7 @@ class KrylovSteps(StepSolver):
         comm, size = rhs.comm.tompi4py(), rhs.sizes
         inverse = None if metric.euclidean else metric.inverse
         v, iterations, failure = run_krylov(
-            "sisqo_normal_", defaults, shell(comm, size, size, normal_matrix), inverse, rhs, stop
+            "sisqo_normal_", defaults, Shell.of(comm, size, size, normal_matrix), inverse, rhs, stop
         )
         if failure:
             root_of_product(image, weighed)  # tells an indefinite metric from a singular J
