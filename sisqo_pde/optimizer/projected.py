@@ -18,7 +18,9 @@ from sisqo_pde.optimizer.parameters import Parameters
 from sisqo_pde.optimizer.steps import EXHAUSTED, StepSolver, Tangential
 from sisqo_pde.optimizer.subproblem import Accuracy, Candidate, Schedule, Subproblem
 
-_KEPT_DIRECTIONS = 50  # plain CG loses orthogonality to the large eigenvalues, and repeats them
+# Plain CG loses orthogonality to the large eigenvalues, and then repeats them. So directions are
+# kept: as many as fit in the memory of 25 states, within these limits.
+_KEPT_DIRECTIONS = 50, 500
 
 
 class StateSolver(Protocol):
@@ -140,9 +142,10 @@ class ReducedProblem:
         stop: Stop,
     ) -> tuple[PETSc.Vec, int, Breakdown | None]:
         """Also ends at negative curvature."""
+        (_, states), (_, controls), (fewest, most) = *self._layout.sizes, _KEPT_DIRECTIONS
         defaults = {
             "ksp_type": "fcg",
-            "ksp_fcg_mmax": _KEPT_DIRECTIONS,
+            "ksp_fcg_mmax": min(max(fewest, 25 * states // controls), most),
             "ksp_fcg_truncation_type": "standard",
             "ksp_norm_type": "natural",
             "ksp_max_it": self._subproblem.max_iterations,
