@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from sisqo_pde.fem.unit_mesh import unit_mesh as unit_mesh
     from sisqo_pde.io.fields import field_from_array as field_from_array
     from sisqo_pde.io.meshes import read_mesh as read_mesh
+    from sisqo_pde.io.paraview import write_fields as write_fields
+    from sisqo_pde.io.plots import plot_result as plot_result
     from sisqo_pde.io.results import load_result as load_result
     from sisqo_pde.io.results import save_result as save_result
     from sisqo_pde.io.sensors import read_sensors as read_sensors
@@ -50,11 +52,13 @@ _HOMES = {
     "field_from_array": "io.fields",
     "load_problem": "problem_files",
     "load_result": "io.results",
+    "plot_result": "io.plots",
     "read_mesh": "io.meshes",
     "read_sensors": "io.sensors",
     "save_result": "io.results",
     "solve": "api",
     "unit_mesh": "fem.unit_mesh",
+    "write_fields": "io.paraview",
 }
 __all__ = sorted(_HOMES)
 
