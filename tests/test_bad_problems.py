@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from test_failures import program
 from test_user_problems import Setting
 from ufl import ds, dx, grad, inner
@@ -50,7 +50,32 @@ def sensing(s, p, *arguments, measure=None, **more):
     return {"objective": p.objective + sensors(s.w) ** 2 * (measure or sensors.dx)}
 
 
+def interior_facets(s):
+    inside = mesh.locate_entities(s.mesh, 1, lambda x: np.isclose(x[0], 0.5))
+    return mesh.meshtags(s.mesh, 1, inside, 1)
+
+
+def beyond_its_region(s, p):
+    z = sp.control_on(s.dx(1))
+    return {"control": z, "residual": s.laplace - z * s.v * s.dx(1), "objective": z**2 * s.dx(2)}
+
+
+def reading_as_input(s, p):
+    sensors = sp.Sensors(s.mesh, [[0.5, 0.5]])
+    loss = (sensors(s.w) - sensors.reading) ** 2 * sensors.dx
+    return {"objective": loss, "samples": sp.FiniteSum({sensors.reading: [[1.0]]})}
+
+
 MISTAKES = {
+    "over no facet of the tag 1": lambda s, p: {
+        "objective": s.w**2 * ds(1, subdomain_data=interior_facets(s))
+    },
+    "dimension 2 with tags of dimension 1": lambda s, p: {
+        "objective": s.w**2 * dx(1, subdomain_data=interior_facets(s))
+    },
+    "larger region than it lives on": beyond_its_region,
+    "not to their .reading": reading_as_input,
+    "upper bound lives on another mesh": lambda s, p: {"upper": Setting().w},
     "does not depend on the control": lambda s, p: {"residual": s.laplace},
     "control: its derivative is 0": lambda s, p: {
         "residual": s.laplace + ufl.sign(p.control) * s.v * dx
@@ -106,6 +131,14 @@ def test_mistakes_in_a_problem(message):
     problem = s.tracking()
     with pytest.raises(sp.InputError, match=message):
         sp.solve(dataclasses.replace(problem, **MISTAKES[message](s, problem)))
+
+
+def test_mistakes_with_vectors():
+    problem = elasticity.problem(cells=4)
+    with pytest.raises(sp.InputError, match="takes for fixed data"):
+        dataclasses.replace(problem, objective=problem.objective + problem.state.sub(0) ** 2 * dx)
+    with pytest.raises(sp.InputError, match=r"needed, in the shape \(2, "):
+        sp.solve(dataclasses.replace(problem, upper=lambda x: x[:2].T))
 
 
 @pytest.mark.parametrize("options", [{}, {"preset": "paper"}], ids=str)

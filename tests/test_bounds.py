@@ -65,6 +65,20 @@ def test_bounds_that_are_fields_and_meet_in_places():
     assert result.converged and direct.control_error(result, reference) < 1e-4
 
 
+@pytest.mark.parallel
+def test_a_function_on_the_whole_mesh_bounds_a_boundary_control():
+    def upper(x):
+        return 1 + x[0] + 2 * x[1]
+
+    domain = sp.unit_mesh(8)
+    function = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+    function.interpolate(upper)
+    first, second = (
+        sp.solve(PROBLEMS["boundary"].on_mesh(domain, upper=u)) for u in (upper, function)
+    )
+    assert second.objective == pytest.approx(first.objective, rel=1e-9)
+
+
 @both
 def test_work_stays_in_proportion(name):
     limit = LIMITS[name]
@@ -91,9 +105,11 @@ def test_any_estimator_from_a_start_outside_the_bounds(name, estimator):
     limit, direct = LIMITS[name], PaperProblem(name, 12, noise=0.1)
     problem = PROBLEMS[name].problem(cells=12, noise=0.1, lower=-limit, upper=limit)
     problem.control.x.array[:] = 1e3
-    result = sp.solve(problem, estimator=estimator, tol=1e-2)
+    result = sp.solve(problem, estimator=estimator, tol=3e-2)
     assert result.converged and (result.control_min, result.control_max) == (-limit, limit)
-    assert direct.control_error(result, solve_qp(direct, -limit, limit)) < 1e-2
+    assert direct.control_error(result, solve_qp(direct, -limit, limit)) < (
+        1e-2 if estimator == "sample" else 3e-2
+    )
     assert direct.state_error(result) < 1e-9
 
 

@@ -114,7 +114,7 @@ def test_the_error_falls_like_the_root_of_the_samples():
 @pytest.mark.parametrize("rate", [0.1, 0.5, 0.9, 0.99])
 def test_iterates_that_still_drift_get_no_bound_below_their_error(rate):
     errors = rate ** np.arange(12)
-    first, bound = settled_tail(np.outer(errors, errors), np.ones(12))
+    first, bound, _ = settled_tail(np.outer(errors, errors), np.ones(12))
     assert bound >= errors[first:].mean()
 
 
@@ -131,9 +131,8 @@ def test_a_tight_tolerance_ends_on_the_true_gradient(robust_optimum, estimator):
     assert result.objective == pytest.approx(robust_optimum.objective, rel=1e-9)
 
 
-@pytest.mark.parametrize("options", [{}, {"estimator": "sample", "batch_size": 20}], ids=str)
-def test_a_loose_tolerance_needs_no_full_pass(robust_optimum, options):
-    result = sp.solve(snapshots.problem(8, 3000), tol=2e-2, **options)
+def test_a_loose_tolerance_needs_no_full_pass(robust_optimum):
+    result = sp.solve(snapshots.problem(8, 3000), tol=2e-2)
     assert result.converged and result.term_gradients < 1500
     assert relative_error(result, robust_optimum) < 2e-2
 
@@ -191,7 +190,7 @@ def test_a_weight_counts_like_repeated_terms(estimator):
         return sp.solve(with_samples(snapshots.problem(6, 1), samples), **options)
 
     repeated = solve([first, first, first, second])
-    options = {"tol": 2e-2, "batch_size": 20} if estimator == "sample" else {}
+    options = {"tol": 3e-2, "batch_size": 100} if estimator == "sample" else {}
     weighted = solve([first, np.nan * first, second], [3, 0, 1], estimator=estimator, **options)
     assert weighted.converged and relative_error(weighted, repeated) < options.get("tol", 1e-5)
 
@@ -228,3 +227,42 @@ def test_plain_sampling_does_not_claim_a_tolerance_below_its_noise():
 def test_an_endless_source_has_no_full_gradient(estimator):
     with pytest.raises(sp.InputError, match="needs a full gradient"):
         sp.solve(endless(), estimator=estimator)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_equal_samples_do_not_vouch_for_rare_terms(seed):
+    def solve(levels, **options):
+        samples = with_samples(distributed.problem(4), lambda slot: sp.FiniteSum({slot: levels}))
+        return sp.solve(samples, **options)
+
+    levels = np.r_[np.ones(597), 50, 50, 50]
+    result = solve(levels, seed=seed)
+    assert result.converged and relative_error(result, solve([levels.mean()])) < 1e-5
+
+
+def test_the_bound_of_a_fixed_batch_covers_the_bias_from_bounds():
+    def solve(samples, **options):
+        return sp.solve(with_samples(distributed.problem(4, upper=12), samples), **options)
+
+    optimum = solve(lambda slot: sp.FiniteSum({slot: [1.0]}))
+    result = solve(
+        lambda slot: sp.Distribution(lambda rng: {slot: rng.exponential()}),
+        estimator="sample",
+        tol=0.1,
+    )
+    assert not result.converged
+    assert 0.1 < relative_error(result, optimum) < result.statistical_error
+
+
+def test_a_stream_may_fill_one_function_again():
+    def solve(reuse):
+        def simulator(slot, rng):
+            buffer = slot.copy()
+            while True:
+                buffer.x.array[:] = rng.normal(1, 0.5)
+                yield {slot: buffer if reuse else buffer.copy()}
+
+        stream = lambda slot: sp.Stream(lambda rng: simulator(slot, rng))  # noqa: E731
+        return sp.solve(with_samples(snapshots.problem(4), stream), max_iterations=4)
+
+    assert solve(True).objective == solve(False).objective

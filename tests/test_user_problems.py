@@ -202,7 +202,7 @@ def test_sensors_of_a_vector_state():
     )
 
 
-def test_stokes_in_a_mixed_space():
+def stokes(viscosity):
     domain = sp.unit_mesh(4)
     velocity = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
     mixed = basix.ufl.mixed_element([velocity, basix.ufl.element("Lagrange", "triangle", 1)])
@@ -212,15 +212,85 @@ def test_stokes_in_a_mixed_space():
     walls = mesh.locate_entities_boundary(domain, 1, lambda x: abs(x[1] - 0.5) > 0.499999)
     still = fem.Function(space.sub(0).collapse()[0])
     dofs = fem.locate_dofs_topological((space.sub(0), still.function_space), 1, walls)
+    mu = fem.Constant(domain, viscosity)
     misfit = u - ufl.as_vector([ufl.SpatialCoordinate(domain)[1], 0])
-    problem = sp.ControlProblem(
+    return sp.ControlProblem(
         state=w,
         control=z,
-        residual=(inner(grad(u), grad(v)) - p * ufl.div(v) - q * ufl.div(u) - inner(z, v)) * dx,
+        residual=(mu * inner(grad(u), grad(v)) - p * ufl.div(v) - q * ufl.div(u) - inner(z, v))
+        * dx,
         bcs=[fem.dirichletbc(still, dofs, space.sub(0))],
-        objective=(inner(misfit, misfit) + 1e-3 * inner(z, z)) * dx,
+        objective=(inner(misfit, misfit) + 1e-3 * inner(z / mu, z / mu)) * dx,
     )
-    assert_optimal(problem)
+
+
+def test_stokes_in_a_mixed_space_and_in_any_units():
+    norm = assert_optimal(stokes(1.0)).control_norm
+    for viscosity in (1e-4, 1e10):
+        result = sp.solve(stokes(viscosity))
+        assert result.converged and result.control_norm == pytest.approx(viscosity * norm, rel=1e-5)
+
+
+def test_a_soft_inclusion_gets_an_accurate_state():
+    def objective(tol):
+        s = Setting()
+        z, inside = (
+            fem.Function(s.space),
+            ufl.And(abs(s.x[0] - 0.5) < 0.25, abs(s.x[1] - 0.5) < 0.25),
+        )
+        residual = (ufl.conditional(inside, 1e-7, 1) * inner(grad(s.w), grad(s.v)) - z * s.v) * dx
+        result = sp.solve(s.problem(z, residual, (s.misfit**2 + 1e-4 * z**2) * dx), tol=tol)
+        assert result.converged
+        return result.objective
+
+    assert objective(1e-4) == pytest.approx(objective(1e-7), rel=1e-4)
+
+
+@pytest.mark.parametrize("wind", [0.0, 10.0])
+def test_a_penalty_acts_like_a_dirichlet_condition(wind):
+    def control_norm(penalty):
+        s = Setting()
+        z, wind_, penalty_ = (
+            fem.Function(s.space),
+            fem.Constant(s.mesh, wind),
+            fem.Constant(s.mesh, penalty),
+        )
+        s.bcs = [] if penalty else [s.fixed(0.5, lambda x: abs(x[:2] - 0.5).max(axis=0) > 0.499)]
+        drift = wind_ * s.w.dx(0) - z
+        residual = s.laplace + drift * s.v * dx + penalty_ * (s.w - 0.5) * s.v * ds
+        result = sp.solve(s.problem(z, residual, (s.misfit**2 + 1e-4 * z**2) * dx))
+        assert result.converged
+        return result.control_norm
+
+    assert [control_norm(p) for p in (1e10, 1e30)] == pytest.approx(
+        [control_norm(0.0)] * 2, rel=1e-5
+    )
+
+
+def test_a_large_offset_of_the_state_does_not_loosen_the_tolerance():
+    def control(offset):
+        s = Setting()
+        z, s.bcs = fem.Function(s.space), [s.fixed(offset, lambda x: np.isclose(x[0], 0))]
+        misfit = s.w - fem.Constant(s.mesh, offset) - 1e-2 * s.x[0] * s.x[1]
+        result = sp.solve(s.problem(z, s.laplace - z * s.v * dx, (misfit**2 + 1e-8 * z**2) * dx))
+        assert result.converged
+        return result.control_norm
+
+    assert control(1e4) == pytest.approx(control(0.0), rel=1e-5)
+
+
+@pytest.mark.parametrize("size", [1e-7, 1e4])
+def test_sensors_find_their_cells_in_any_unit_of_length(size):
+    def objective(size):
+        s = Setting()
+        s.mesh.geometry.x[:] *= size
+        points = size * np.random.default_rng(0).random((30, 2))
+        sensors, z = sp.Sensors(s.mesh, points, np.arange(30) % 3), fem.Function(s.space)
+        per_area = fem.Constant(s.mesh, size**-2)
+        loss = (sensors(s.w) - sensors.reading) ** 2 * sensors.dx + 1e-4 * per_area * z**2 * dx
+        return sp.solve(s.problem(z, s.laplace - per_area * z * s.v * dx, loss)).objective
+
+    assert objective(size) == pytest.approx(objective(1.0), rel=1e-8)
 
 
 @pytest.mark.parametrize("weight", [1.0, 1e4], ids=["good", "poor"])

@@ -11,6 +11,7 @@ from sisqo_pde.driver.model import within_bounds
 from sisqo_pde.driver.result import Result
 from sisqo_pde.optimizer.breakdown import Breakdown
 from sisqo_pde.sampling import averaging
+from sisqo_pde.sampling.batches import drawn
 
 if TYPE_CHECKING:
     from sisqo_pde.driver.run import Run
@@ -29,13 +30,12 @@ def conclude(run: "Run", status: str, message: str) -> Result:
     model, progress, state = run.model, run.progress, run.sisqo.state
     x, y = progress.x, progress.y
     if progress.blocks:
-        x, y, _ = averaging.average(progress.blocks, model.weigh_control)
+        x, y, *_ = averaging.average(progress.blocks, model.weigh_control)
         x = within_bounds(model, x)
     measured = [row for row in progress.history if not math.isnan(row.stationarity)]
     stationarity = measured[-1].stationarity if measured else math.nan
-    with PETSc.Log.Stage("sisqo state solve"):
-        x, solved = model.solve_state(x)
-        feasibility = _feasibility(run, x)
+    x, solved = run.with_solved_state(x)
+    feasibility = _feasibility(run, x)
     message = _words(run, status, message)
     if not solved:
         message += " No state was found that solves the PDE for this control."
@@ -106,6 +106,9 @@ def _objective(run: "Run", x: PETSc.Vec) -> float:
     try:
         if estimator.whole is not None:
             return run.model.value(x, estimator.whole)
-        return run.model.value(x, estimator.batch_at(estimator.memory.drawn, _OBJECTIVE_SAMPLES))
+        assert estimator.source is not None
+        first, model = estimator.memory.drawn, run.model
+        fresh = drawn(model.comm, estimator.source, estimator.seed, first, _OBJECTIVE_SAMPLES)
+        return model.value(x, fresh)
     except Breakdown:
         return math.nan

@@ -17,6 +17,7 @@ from sisqo_pde.driver.stopping import Stopping, Verdict, control_length
 from sisqo_pde.errors import InputError
 from sisqo_pde.optimizer.breakdown import Breakdown
 from sisqo_pde.optimizer.sisqo import Sisqo
+from sisqo_pde.optimizer.subproblem import Point
 from sisqo_pde.options import Options
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.sampling.estimators import Estimate, choose_estimator
@@ -43,6 +44,7 @@ class Run:
         x = model.improve_start(within_bounds(model, model.start()))
         self.progress = Progress(x, model.constraints(x).duplicate(), x, start_norm=x.norm())
         self.verdict: Verdict | None = None  # on the last iterate that could be measured
+        self._solved: tuple[PETSc.Vec, tuple[PETSc.Vec, bool]] | None = None
         self._interrupted = False
         self._snapshot = self._capture()
 
@@ -74,6 +76,13 @@ class Run:
         self.stopping.close()
         self.verdict = None
         del self.sisqo, self.restarts
+
+    def with_solved_state(self, x: PETSc.Vec) -> tuple[PETSc.Vec, bool]:
+        """x with the state that belongs to its control, and whether that was found."""
+        if self._solved is None or self._solved[0] is not x:
+            with PETSc.Log.Stage("sisqo state solve"):
+                self._solved = x, self.model.solve_state(x)
+        return self._solved[1]
 
     def seconds(self) -> float:
         return float(self.model.comm.allreduce(time.perf_counter() - self._started, op=MPI.MAX))
@@ -114,6 +123,8 @@ class Run:
         if point.x.norm() > _DIVERGED * max(progress.start_norm, 1.0):
             raise Breakdown("unbounded", "The iterates grow without bound.")
         self.verdict = self.stopping.judge(progress, metric, point, estimate.exact)
+        while self.verdict.converged and self._state_is_off(point):
+            self.verdict = self.stopping.judge(progress, metric, point, estimate.exact)
         progress.y = point.y
         self.restarts.restart_if_due(progress, point)
         noise = 0.0 if estimate.error is None else metric.dual_norm(estimate.error)
@@ -121,6 +132,11 @@ class Run:
         if estimate.exact:
             progress.blocks, progress.statistical_error = [], math.nan
         return self.verdict
+
+    def _state_is_off(self, point: Point) -> bool:
+        solution, solved = self.with_solved_state(point.x)
+        metric = self.sisqo.steps.metric
+        return self.stopping.tighten_for_state(metric, point, solution if solved else None)
 
     def _spent(self) -> str | None:
         options = self.options
@@ -166,7 +182,7 @@ class Run:
         """The status and message that a breakdown leads to. Without a status the run goes on."""
         status = breakdown.status
         if status in ("indefinite_preconditioner", "krylov_stalled") and self.model.fall_back():
-            self.restarts.has_metric = False
+            self.restarts.has_metric, self.stopping.target = False, self.stopping.tol
             return None, ""
         if self.verdict is None:
             bad_start = status in ("not_finite", "singular_operator", "samples_exhausted")

@@ -13,11 +13,13 @@ from sisqo_pde.optimizer.steps import StepSolver
 from sisqo_pde.optimizer.subproblem import Accuracy, Point
 from sisqo_pde.options import Options
 from sisqo_pde.sampling import averaging
-from sisqo_pde.sampling.estimators import Estimator
+from sisqo_pde.sampling.estimators import Estimator, Sample
 
 _TIGHTEST = 1e-9  # relative; a recurrence's residual drifts from the true one below this
 _FIRST = 1e-4
-_LEAST_SAMPLES = 100  # fewer say too little about a distribution
+_LEAST_SAMPLES, _MANY_SAMPLES = 100, 1000
+_ZERO = 1e-11  # a control below this share of the whole solution is rounding error
+_STATE_ALLOWANCE = 10  # times the tolerance
 
 
 class Verdict(NamedTuple):
@@ -42,6 +44,13 @@ class Stopping:
     def __init__(self, model: RunModel, estimator: Estimator, options: Options) -> None:
         self._model, self._options, self._noisy = model, options, estimator.noisy
         self.tol = options.tol or (1e-2 if estimator.whole is None else 1e-6)
+        self.target = self.tol  # lower, where the state needs it
+        # What was never drawn has a probability of up to 3 / n, and leaves no scatter.
+        covered = _MANY_SAMPLES if estimator.whole is None else 10 * estimator.terms
+        self._least_samples = max(_LEAST_SAMPLES, min(3 / self.tol, covered))
+        # With a batch that never grows, a nonlinear step turns noise into a lasting bias.
+        affine = model.linear and model.quadratic and model.bounds is None
+        self._biased = isinstance(estimator, Sample) and not affine
         self._paper_test = PaperTest(estimator) if options.stopping == "paper" else None
 
     def close(self) -> None:
@@ -50,15 +59,15 @@ class Stopping:
 
     def judge(self, progress: Progress, metric: Metric, point: Point, exact: bool) -> Verdict:
         """Errors are relative to the control, so a poor start does not loosen the tolerance."""
-        # The floors serve a control, or a whole solution, that is zero.
-        shrunk = progress.start_norm / (point.x.norm() or 1.0)
-        floor = point.size * max(1e-5, 1e-10 * shrunk)
-        scale = max(control_length(self._model, metric, point.x), floor)
+        shrunk = progress.start_norm / (point.x.norm() or 1.0)  # the whole solution may be zero
+        zero = _ZERO * point.size * max(1.0, 1e-5 * shrunk)
+        length = control_length(self._model, metric, point.x)
+        scale = length if length > zero else zero / self.tol
         # Rounding can hold the residual up where a Newton step shows that nothing is left.
         error = min(point.residual, progress.last.error_bound)
         if not self._model.certified and point.residual > 0:
             error = max(error, progress.last.control_length)
-        small = error <= self.tol * scale
+        small = error <= self.target * scale
         if self._paper_test:
             feasibility, stationarity = self._paper_test.measure(point)
             converged = (
@@ -72,9 +81,23 @@ class Stopping:
         )
         return Verdict(point, exact, scale, small, small and exact, *measures)
 
+    def tighten_for_state(self, metric: Metric, point: Point, solution: PETSc.Vec | None) -> bool:
+        """Lower the target if solving the PDE moves the state far from `point`, or fails.
+
+        A soft operator amplifies a residual that is small in the metric.
+        """
+        if self._paper_test or point.feasibility == 0 or self.target < 1e-30:
+            return False
+        jump = math.inf if solution is None else metric.norm(solution - point.x)
+        allowed = _STATE_ALLOWANCE * self.tol * point.size
+        if jump <= max(allowed, _ZERO * point.size):
+            return False
+        self.target *= max(0.3 * allowed / jump, 1e-3)
+        return True
+
     def only_rounding_left(self, verdict: Verdict) -> bool:
         """A step that only had to confirm a small residual can drown in rounding."""
-        limit = min(self.tol * verdict.scale, 1e3 * verdict.point.rounding)
+        limit = min(self.target * verdict.scale, 1e3 * verdict.point.rounding)
         return verdict.exact and verdict.point.residual <= limit and not self._paper_test
 
     def needs_no_step(self, verdict: Verdict) -> bool:
@@ -86,7 +109,7 @@ class Stopping:
         if self._options.forcing == "fixed":
             return Accuracy()
         last, residual, certified = progress.last, verdict.point.residual, self._model.certified
-        enough = 0.3 * self.tol * verdict.scale if certified else 0.0
+        enough = 0.3 * self.target * verdict.scale if certified else 0.0
         if self._noisy and not verdict.exact:
             # A tenth of the noise in the control: more is wasted, less would bias the average.
             noise = last.control_length
@@ -106,7 +129,7 @@ class Stopping:
         elif not math.isnan(last.residual_predicted):
             mismatch = (residual - last.residual_predicted) / last.residual_before
             relative = max(mismatch, _TIGHTEST)
-        if not certified and residual <= 1e3 * self.tol * verdict.scale:
+        if not certified and residual <= 1e3 * self.target * verdict.scale:
             # This step's length may end the run, and a loose solve misses the flat directions.
             relative = min(relative, 1e-4)
         return Accuracy(relative=relative, enough=enough)
@@ -118,6 +141,7 @@ class Stopping:
         progress.blocks = averaging.extended(progress.blocks, block)
         mean = averaging.average(progress.blocks, weigh)
         norm = math.sqrt(mean.x.dot(weigh(mean.x)))
-        progress.statistical_error = mean.bound and (mean.bound / norm if norm else math.inf)
-        enough = sum(block.weight for block in progress.blocks) >= _LEAST_SAMPLES
+        bound = mean.bound + (mean.spread / math.sqrt(batch_size) if self._biased else 0.0)
+        progress.statistical_error = bound and (bound / norm if norm else math.inf)
+        enough = sum(block.weight for block in progress.blocks) >= self._least_samples
         return enough and progress.statistical_error <= self.tol and not self._paper_test

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import mesh
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
@@ -56,6 +57,30 @@ def check_tags(form: ufl.Form, name: str) -> None:
                     f"The {name} integrates over the unknown tag {missing[0]}. "
                     f"The tags are: {', '.join(map(str, sorted(present))) or 'none'}."
                 )
+            _check_entities(integral, name)
+
+
+def _check_entities(integral: ufl.Integral, name: str) -> None:
+    """DOLFINx takes tags of facets for cells, and skips facets of the other kind."""
+    data, kind = integral.subdomain_data(), integral.integral_type()
+    domain = integral.ufl_domain()
+    dim = domain.topological_dimension
+    needed = {"cell": dim, "exterior_facet": dim - 1, "interior_facet": dim - 1}.get(kind)
+    if needed not in (None, data.dim):
+        raise InputError(
+            f"The {name} has a measure of dimension {needed} with tags of dimension {data.dim}."
+        )
+    if needed == dim - 1:
+        parent = mesh.Mesh(domain.ufl_cargo(), domain)
+        parent.topology.create_connectivity(dim - 1, dim)
+        owned = parent.topology.index_map(dim - 1).size_local
+        outer = np.isin(data.indices, mesh.exterior_facet_indices(parent.topology))
+        reached = (outer == (kind == "exterior_facet")) & (data.indices < owned)
+        if not parent.comm.allreduce(int(np.isin(data.values[reached], tags_of(integral)).sum())):
+            raise InputError(
+                f"The {name} integrates over no facet of the tag {tags_of(integral)[0]}: "
+                "ds is for facets of the boundary, and dS for those inside."
+            )
 
 
 def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:

@@ -37,18 +37,7 @@ def control_on(
     analysis.check_tags(probe, "control")
     domain = measure.ufl_domain()
     parent = mesh.Mesh(domain.ufl_cargo(), domain)
-    topology = parent.topology
-    on_cells = measure.integral_type() == "cell"
-    dim = topology.dim if on_cells else topology.dim - 1
-    topology.create_connectivity(dim, topology.dim)
-    tags = [tag for integral in probe.integrals() for tag in analysis.tags_of(integral)]
-    index_map = topology.index_map(dim)
-    entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-    if not on_cells:
-        entities = mesh.exterior_facet_indices(topology)
-    if tags:
-        data = measure.subdomain_data()
-        entities = np.intersect1d(entities, data.indices[np.isin(data.values, tags)])
+    dim, entities = _entities(parent, probe)
     if parent.comm.allreduce(len(entities)) == 0:
         raise InputError("The measure of the control holds no facet of the boundary.")
     submesh, entity_map, *_ = mesh.create_submesh(parent, dim, entities.astype(np.int32))
@@ -56,6 +45,44 @@ def control_on(
     control = SubmeshControl(fem.functionspace(submesh, element), name="control")
     control.entity_map, control.measure = entity_map, ufl.dx(submesh)
     return control
+
+
+def _entities(parent: mesh.Mesh, form: ufl.Form) -> tuple[int, np.ndarray]:
+    """The dimension and the numbers of the cells or boundary facets that one measure covers."""
+    topology, first = parent.topology, form.integrals()[0]
+    on_cells = first.integral_type() == "cell"
+    dim = topology.dim if on_cells else topology.dim - 1
+    topology.create_connectivity(dim, topology.dim)
+    index_map = topology.index_map(dim)
+    entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    if not on_cells:
+        entities = mesh.exterior_facet_indices(topology)
+    if tags := [tag for integral in form.integrals() for tag in analysis.tags_of(integral)]:
+        data = first.subdomain_data()
+        entities = np.intersect1d(entities, data.indices[np.isin(data.values, tags)])
+    return dim, entities
+
+
+def check_reach(control: SubmeshControl, form: ufl.Form, parent: mesh.Mesh) -> None:
+    """Refuse an integral of the control over a region where it does not live."""
+    topology = control.function_space.mesh.topology
+    index_map = topology.index_map(topology.dim)
+    cells = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    own = control.entity_map.sub_topology_to_topology(cells, False)
+    for integral in form.integrals():
+        alone, kind = ufl.Form([integral]), integral.integral_type()
+        if integral.ufl_domain() != parent.ufl_domain() or control not in alone.coefficients():
+            continue
+        if kind in ("cell", "exterior_facet"):
+            dim, entities = _entities(parent, alone)
+            beyond = dim > topology.dim or (
+                dim == topology.dim and not np.isin(entities, own).all()
+            )
+            if parent.comm.allreduce(int(beyond)):
+                raise InputError(
+                    "The control is integrated over a larger region than it lives on. Use the "
+                    "measure that control_on was given, or the control's .measure."
+                )
 
 
 def scalars_as_function(constant: fem.Constant, domain: mesh.Mesh) -> fem.Function:

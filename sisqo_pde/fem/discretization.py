@@ -176,7 +176,7 @@ class Discretization:
         if value is None:
             return np.full(self.control.size[0], absent)
         if not self.scalars:
-            values = FieldValues(self.control.space, f"The {name} bound")(value)
+            values = FieldValues(self.control.space, f"The {name} bound", self.mesh)(value)
         else:
             shape = self.problem.control.ufl_shape
             values = numbers(getattr(value, "value", value), f"The {name} bound")

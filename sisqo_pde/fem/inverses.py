@@ -31,16 +31,21 @@ _SCALAR_SMOOTHER: dict[str, object] = {
 }
 
 
-def _probe(matrix: PETSc.Mat) -> PETSc.Vec:
+def _probe(matrix: PETSc.Mat, number: int = 0) -> PETSc.Vec:
     vector = matrix.createVecRight()
-    vector.array[:] = np.random.default_rng(matrix.comm.rank).normal(size=vector.local_size)
+    rng = np.random.default_rng([matrix.comm.rank, number])
+    vector.array[:] = rng.normal(size=vector.local_size)
     return vector
 
 
 def is_symmetric(matrix: PETSc.Mat) -> bool:
-    probe = _probe(matrix)
+    """Row by row, so that a penalty or a stiff part hides nothing."""
+    probe, scale = _probe(matrix), abs(matrix.getDiagonal())
     image = matrix @ probe
-    return bool((image - transposed_product(matrix, probe)).norm() <= 1e-13 * image.norm())
+    if scale.min()[1] == 0:
+        scale += abs(matrix @ _probe(matrix, 1))
+    excess = abs(image - transposed_product(matrix, probe)) - 1e-11 * (scale + abs(image))
+    return bool(excess.max()[1] <= 0)
 
 
 def diagonal_sign(matrix: PETSc.Mat) -> int:
@@ -172,7 +177,11 @@ class Inverse:
     def _accurate(self) -> bool:
         probe = _probe(self.matrix)
         solution = applied(self._ksp.solve, probe)
-        return bool((self.matrix @ solution - probe).norm() <= 1e-5 * probe.norm())
+        residual = self.matrix @ solution - probe
+        if residual.norm() <= 1e-5 * probe.norm():
+            return True
+        # Rows in different units leave a large residual too, but then refinement converges.
+        return bool(applied(self._ksp.solve, residual).norm() < 1e-5 * solution.norm())
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._ksp.solve(x, y)

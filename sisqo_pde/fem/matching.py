@@ -75,8 +75,11 @@ def fits(forms: Discretization, operators: Operators) -> bool:
         or not all(analysis.is_pointwise(t.form) and analysis.is_everywhere(t.form) for t in terms)
     ):
         return False
+    # A penalty in A would inflate the norm of the state, and so loosen the stopping test.
+    diagonal = abs(operators.state.getDiagonal())
     return (
         is_possible(forms, operators)
+        and diagonal.max()[1] <= 1e11 * diagonal.min()[1]
         and _even(operators.tracking, forms.state_lumps)
         and _even(operators.cost, forms.control_mass.getDiagonal())
     )

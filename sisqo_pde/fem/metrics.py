@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from sisqo_pde.errors import InputError
 from sisqo_pde.fem import analysis, matching
 from sisqo_pde.fem.assembly import summed
-from sisqo_pde.fem.discretization import CONTROL, Discretization
+from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
 from sisqo_pde.fem.inverses import Inverse, Method, diagonal_sign, is_symmetric, refuse_floating
 from sisqo_pde.fem.matching import MatchingMetric, Operators
 from sisqo_pde.fem.unknowns import Unknown, restricted
@@ -177,13 +177,10 @@ class StepFactory:
         state = self.state_inverse(operators.state)
         if state is self._solvers.get("newton"):
             self._keep("state", self._solvers.pop("newton"))
-        lumps = forms.state_lumps
-        tracking = abs(matching.total(operators.tracking)) / lumps.sum()
-        cost, self.certified = self._cost(operators, state, tracking)
-        if not tracking:  # weigh a state like the control that causes it
-            response = state.solve(operators.coupling.getRowSum())
-            tracking = matching.total([cost]) / (response.dot(lumps * response) or lumps.sum())
-        weights = tracking * lumps
+        cost, self.certified = self._cost(operators, state)
+        # With cross terms, Hzz can be far above the curvature along the PDE's solutions.
+        self.certified &= not forms.objective_hessian[STATE, CONTROL]
+        weights = self._state_weights(operators, state, cost)
         control_inverse = self._cost_inverse(cost).apply
 
         def constraint_inverse(x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -203,9 +200,24 @@ class StepFactory:
             return ProjectedSteps(*common)
         return BoundedSteps(*common, Box(*self._bounds), cost, partial(self._held_inverse, cost))
 
-    def _cost(
-        self, operators: Operators, state: Inverse, tracking: float
-    ) -> tuple[PETSc.Mat, bool]:
+    def _state_weights(self, operators: Operators, state: Inverse, cost: PETSc.Mat) -> PETSc.Vec:
+        """W: the lumped mass, times the weight of each field in the objective.
+
+        A field that is not observed, such as a pressure, counts like the control that causes it.
+        """
+        unknown, lumps = self._forms.state, self._forms.state_lumps
+        weights = lumps.duplicate()
+        for field in map(unknown.vector, unknown.fields):
+            mass = lumps * field
+            weight = abs(sum(field.dot(term @ field) for term in operators.tracking))
+            size = mass.sum()
+            if not weight:
+                response = state.solve(operators.coupling.getRowSum())
+                weight, size = matching.total([cost]), response.dot(mass * response) or size
+            weights.axpy(weight / (size or 1.0), mass)
+        return weights
+
+    def _cost(self, operators: Operators, state: Inverse) -> tuple[PETSc.Mat, bool]:
         """Rz, and whether it is the Hessian of the control's cost, which bounds errors."""
         forms, mass = self._forms, self._forms.control_mass
         cost = summed(operators.cost) if operators.cost else None
@@ -218,7 +230,8 @@ class StepFactory:
                 return cost, True
             return summed([cost, shift * mass]), False
         response = state.solve(operators.coupling.getRowSum())
-        curvature = tracking * response.dot(forms.state_lumps * response) / matching.total([mass])
+        rise = abs(sum(response.dot(term @ response) for term in operators.tracking))
+        curvature = rise / matching.total([mass])
         return (1e-4 * curvature or 1.0) * mass, False
 
     def _held_inverse(self, cost: PETSc.Mat, held: np.ndarray) -> Apply:

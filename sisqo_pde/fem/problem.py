@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.fem import analysis
+from sisqo_pde.fem.controls import SubmeshControl, check_reach
 from sisqo_pde.fem.sensors import Observed, Sensors
 from sisqo_pde.fem.slots import label, storage, terminals
 from sisqo_pde.options import Options
@@ -58,8 +59,15 @@ class ControlProblem:
         self._check_unknowns()
         self._check_forms()
         self._check_bcs()
-        if isinstance(checked_source(self.samples), FiniteSum):
-            self._check_random(list(self.samples.columns))  # type: ignore[union-attr]
+        samples = checked_source(self.samples)
+        if isinstance(samples, FiniteSum):
+            self._check_random(list(samples.columns))
+            for slot, column in samples.columns.items():
+                if isinstance(column, list | tuple) and any(value is slot for value in column):
+                    raise InputError(
+                        f"The random {label(slot)} is one of its own values, and would be "
+                        "overwritten by the others. Give a copy."
+                    )
 
     @property
     def comm(self) -> MPI.Comm:
@@ -118,15 +126,31 @@ class ControlProblem:
         if not isinstance(objective, ufl.Form) or objective.arguments() or objective.empty():
             raise InputError("objective must be a UFL integral, with no test or trial function.")
         for name, unknown in (("state", self.state), ("control", self.control)):
+            self._refuse_views(unknown, name)
             if not analysis.depends(residual, [unknown]):
                 raise InputError(f"The residual does not depend on the {name}.")
         if not analysis.depends(objective, [self.state, self.control, *self._observed]):
             raise InputError("The objective depends on neither the state nor the control.")
         analysis.check_tags(residual, "residual")
         analysis.check_tags(objective, "objective")
+        if isinstance(self.control, SubmeshControl):
+            check_reach(self.control, residual, self.state.function_space.mesh)
+            check_reach(self.control, objective, self.state.function_space.mesh)
         self._check_sensors()
         if self.metric is not None and not isinstance(self.metric, Metric):
             raise InputError("metric must be a sisqo_pde.Metric.")
+
+    def _refuse_views(self, whole: Any, name: str) -> None:
+        """`w.sub(0)` shares the values of w, but is another function to UFL."""
+        if not isinstance(whole, fem.Function):
+            return
+        others = {*self.residual.coefficients(), *self.objective.coefficients()} - {whole}
+        shared = any(np.may_share_memory(f.x.array, whole.x.array) for f in others)
+        if self.comm.allreduce(shared, op=MPI.LOR):
+            raise InputError(
+                f"A form uses .sub() or .split() of the {name}, which UFL takes for fixed data. "
+                "Use ufl.split(f) or f[i]."
+            )
 
     def _check_sensors(self) -> None:
         if any(isinstance(c, Observed) for c in self.residual.coefficients()):
@@ -161,6 +185,9 @@ class ControlProblem:
     def _check_random(self, slots: list[Any]) -> None:
         for slot in slots:
             parts = terminals(slot)
+            self._refuse_views(slot, "random input")
+            if any(slot is sensors.reading for sensors in self.sensors):
+                raise InputError("Give readings to the Sensors themselves, not to their .reading.")
             if slot is self.state or slot is self.control:
                 raise InputError("The state and the control cannot be random inputs.")
             if analysis.depends(self.residual, parts) or any(

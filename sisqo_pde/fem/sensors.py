@@ -18,6 +18,8 @@ from petsc4py import PETSc
 
 from sisqo_pde.errors import InputError
 
+_NEAR = 1e-4  # a sensor this far outside a cell, in units of its size, still counts
+
 
 class Observed(fem.Function):
     """The values of `source` at the sensors."""
@@ -108,9 +110,15 @@ class Sensors:
         extent = comm.allreduce(float(abs(domain.geometry.x).max(initial=0)), op=MPI.MAX)
         tree = geometry.bb_tree(domain, dim, padding=1e-10 * extent)
         near = geometry.compute_collisions_points(tree, points)
-        hits = geometry.compute_colliding_cells(domain, near, points)
-        cells = np.array([min(hits.links(i), default=-1) for i in range(len(points))], np.int32)
-        owners = np.where(cells >= 0, comm.rank, comm.size)
+        nearest = [
+            min(((_gap(domain, cell, point), cell) for cell in near.links(i)), default=(np.inf, -1))
+            for i, point in enumerate(points)
+        ]
+        gaps = np.array([gap for gap, _ in nearest])
+        cells = np.array([cell for _, cell in nearest], np.int32)
+        least = np.minimum(gaps, _NEAR)
+        comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
+        owners = np.where(gaps <= least, comm.rank, comm.size)
         comm.Allreduce(MPI.IN_PLACE, owners, op=MPI.MIN)
         if len(outside := np.flatnonzero(owners == comm.size)):
             listed = ", ".join(
@@ -142,6 +150,14 @@ class Sensors:
             row += components
         matrix.assemble()
         return matrix
+
+
+def _gap(domain: mesh.Mesh, cell: int, point: np.ndarray) -> float:
+    """The distance in units of the cell's size. DOLFINx's own test has an absolute tolerance."""
+    nodes = domain.geometry.x[domain.geometry.dofmaps[0][cell]] - point
+    nodes /= np.ptp(nodes, axis=0).max()
+    gap = float(np.linalg.norm(geometry.compute_distance_gjk(np.zeros((1, 3)), nodes)))
+    return gap if gap > 1e-12 else 0.0
 
 
 def _checked_positions(positions: ArrayLike, dim: int) -> np.ndarray:

@@ -37,6 +37,14 @@ class Unknown:
         indices.setBlockSize(self.block_size)
         return indices
 
+    @cached_property
+    def fields(self) -> list[np.ndarray]:
+        """For each part of a mixed space, which unknowns are in it."""
+        if not self.space.ufl_element().is_mixed:
+            return [np.ones(len(self.free), dtype=bool)]
+        parts = (self.space.sub(i) for i in range(self.space.num_sub_spaces))
+        return [np.isin(self.free, part.dofmap.list) for part in parts]
+
     def load(self, values: np.ndarray, function: fem.Function | None = None) -> fem.Function:
         """Write the unknowns into the function, or into another one of its space."""
         function = self.function if function is None else function

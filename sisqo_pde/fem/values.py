@@ -3,9 +3,11 @@
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.fem.ordering import input_order
@@ -22,10 +24,12 @@ def numbers(value: Any, name: str) -> np.ndarray:
 
 
 class FieldValues:
-    """Entries for one space, ghosts included. Only a UFL expression needs communication."""
+    """Entries for one space, ghosts included. The space may lie on a submesh of `parent`."""
 
-    def __init__(self, space: fem.FunctionSpace, name: str) -> None:
-        self._space, self._name = space, name
+    def __init__(
+        self, space: fem.FunctionSpace, name: str, parent: mesh.Mesh | None = None
+    ) -> None:
+        self._space, self._name, self._parent = space, name, parent
         self._scratch = fem.Function(space)
 
     @cached_property
@@ -43,7 +47,7 @@ class FieldValues:
         if isinstance(value, fem.Constant):
             return self(value.value)
         if isinstance(value, fem.Function):
-            scratch.interpolate(value)
+            self._interpolate(value)
         elif isinstance(value, ufl.core.expr.Expr):
             scratch.interpolate(fem.Expression(value, space.element.interpolation_points))
         elif not callable(value):
@@ -55,12 +59,26 @@ class FieldValues:
             scratch.interpolate(value)
         return scratch.x.array.copy()
 
+    def _interpolate(self, function: fem.Function) -> None:
+        domain, source = self._space.mesh, function.function_space
+        if source.mesh.ufl_domain() == domain.ufl_domain():
+            self._scratch.interpolate(function)
+            return
+        if self._parent is None or source.mesh.ufl_domain() != self._parent.ufl_domain():
+            raise InputError(f"{self._name} lives on another mesh. Interpolate it first.")
+        index_map = domain.topology.index_map(domain.topology.dim)
+        cells = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+        padding = 1e-10 * domain.comm.allreduce(abs(domain.geometry.x).max(initial=0), op=MPI.MAX)
+        places = fem.create_interpolation_data(self._space, source, cells, padding=padding)
+        self._scratch.interpolate_nonmatching(function, cells, places)
+
     def _from_nodes(self, values: np.ndarray) -> np.ndarray:
         shape = self._space.dofmap.bs, self.coordinates.shape[1]
-        if values.ndim and values.size != shape[0] * shape[1]:
+        transposed = shape[0] > 1 and values.shape == shape[::-1] != shape
+        if transposed or (values.ndim and values.size != shape[0] * shape[1]):
             raise InputError(
                 f"{self._name}: the function returned the shape {values.shape} for {shape[1]} "
-                f"points, but {shape[0]} value(s) per point are needed."
+                f"points, but {shape[0]} value(s) per point are needed, in the shape {shape}."
             )
         return (values.reshape(shape) if values.ndim else np.full(shape, values)).T.ravel()
 

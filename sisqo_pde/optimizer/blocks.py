@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -96,7 +96,7 @@ class Shell(PETSc.Mat):
 
 
 class _Context:
-    def __init__(self, shell: Shell) -> None:
+    def __init__(self, shell: Any) -> None:
         self._shell = shell
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:

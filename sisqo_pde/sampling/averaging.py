@@ -31,6 +31,7 @@ class Average(NamedTuple):
     x: PETSc.Vec
     y: PETSc.Vec
     bound: float  # on the norm of the error; infinite while the iterates still drift
+    spread: float  # the error of an iterate from one sample
 
 
 def _merged(blocks: list[Block]) -> Block:
@@ -62,14 +63,14 @@ def _mean_square(scatter: np.ndarray, weights: np.ndarray) -> float:
     return max(float(np.trace(scatter)), 0.0) / ((len(weights) - 1) * weights.sum())
 
 
-def settled_tail(gram: np.ndarray, weights: np.ndarray) -> tuple[int, float]:
-    """The first block to keep, and the error bound of the mean from there on.
+def settled_tail(gram: np.ndarray, weights: np.ndarray) -> tuple[int, float, float]:
+    """The first block to keep, the error bound of the mean from there on, and the spread.
 
     The start is cut where the standard error is least (White's MSER rule, 1997).
     """
     count = len(weights)
     if count < _LEAST_BLOCKS:
-        return count - 1, math.inf
+        return count - 1, math.inf, math.inf
     starts = range(count - _LEAST_BLOCKS + 1)
     scatters = [_scatter(gram[i:, i:], weights[i:]) for i in starts]
     squares = [_mean_square(scatters[i], weights[i:]) for i in starts]
@@ -77,24 +78,24 @@ def settled_tail(gram: np.ndarray, weights: np.ndarray) -> tuple[int, float]:
     scatter, kept = scatters[first], count - first
     total = np.trace(scatter)
     if total <= 0:
-        return first, 0.0
+        return first, 0.0, 0.0
     # The sample correlation of independent values is -1 / n on average.
     correlation = max(np.trace(scatter, offset=1) / total + 1 / kept, 0.0)
     # One block that holds most of the scatter is the end of the approach, not noise.
     drifting = scatter[0, 0] > 0.6 * total
     if correlation > _MOST_CORRELATION or drifting:
-        return count - 1, math.inf
+        return count - 1, math.inf, math.inf
     # Satterthwaite: the error spreads over about this many directions.
     directions = total**2 / np.sum(scatter**2)
     quantile = fdtri(directions, directions * (kept - 1), _CONFIDENCE)
     inflation = (1 + correlation) / (1 - correlation)
-    return first, math.sqrt(quantile * inflation * squares[first])
+    return first, math.sqrt(quantile * inflation * squares[first]), math.sqrt(total / (kept - 1))
 
 
 def average(blocks: list[Block], weigh: Callable[[PETSc.Vec], PETSc.Vec]) -> Average:
     """`weigh` applies the matrix of the norm in which the error is bounded."""
     offsets = [block.x - blocks[-1].x for block in blocks]
     gram = np.array([weigh(offset).mDot(offsets) for offset in offsets])
-    first, bound = settled_tail(gram, np.array([block.weight for block in blocks]))
+    first, bound, spread = settled_tail(gram, np.array([block.weight for block in blocks]))
     mean = _merged(blocks[first:])
-    return Average(mean.x, mean.y, bound)
+    return Average(mean.x, mean.y, bound, spread)

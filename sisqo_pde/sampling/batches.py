@@ -41,8 +41,9 @@ class Batch:
 
     def stored(self) -> "Batch":
         """The same batch in memory, for sources that are costly or cannot go back."""
+        # Copies, since a simulator may fill the same array or function again.
         samples = [
-            {slot: np.array(v) if isinstance(v, np.ndarray) else v for slot, v in sample.items()}
+            {slot: v.copy() if hasattr(v, "copy") else v for slot, v in sample.items()}
             for sample, _ in self
         ]
         return Batch(self.comm, samples.__getitem__, range(len(samples)))

@@ -154,7 +154,7 @@ class Adaptive(Estimator):
 
     def observe(self, estimate: Estimate, residual: float, noise: float, small: bool) -> None:
         super().observe(estimate, residual, noise, small)
-        if not estimate.exact and noise > _NOISE_SHARE * residual:
+        if not estimate.exact and (small or noise > _NOISE_SHARE * residual):
             self.memory.batch_size = math.ceil(_GROWTH * estimate.size)
 
 
