@@ -171,7 +171,7 @@ class KrylovSteps(StepSolver):
                     accepted = candidate
                     return True
             stuck = False
-            if iteration % _CURVATURE_PERIOD == 0:
+            if inverse and iteration % _CURVATURE_PERIOD == 0:  # without one, plateaus do end
                 stuck, earlier = residual >= (1 - 1e-12) * earlier, residual
             if stuck or residual <= EXHAUSTED * initial:
                 ksp.setTolerances(max_it=iteration)
