@@ -141,14 +141,26 @@ def _defaults(
         "pc_type": "cholesky" if symmetric else "lu",
     }
     if mumps or matrix.comm.size > 1:
-        return factor | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+        factor |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+        # In the plane, minimum fill orders as well as nested dissection, in a fraction of the time.
+        return factor | ({"mat_mumps_icntl_7": 2} if unknown.space.mesh.topology.dim == 2 else {})
     return factor | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0}
 
 
 class Inverse:
-    """Applies the inverse of a matrix. `cycle` and `chebyshev` are linear approximations of it."""
+    """Applies the inverse of a matrix. `cycle` and `chebyshev` are linear approximations of it.
 
-    def __init__(self, matrix: PETSc.Mat, prefix: str, method: Method, unknown: Unknown) -> None:
+    A `fleeting` matrix serves for one outer iteration only.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        prefix: str,
+        method: Method,
+        unknown: Unknown,
+        fleeting: bool = False,
+    ) -> None:
         self.matrix, self.method, self.iterations = matrix, method, 0
         self._prefix, self._unknown, self._ksp = prefix, unknown, PETSc.KSP()
         if not math.isfinite(matrix.norm()):
@@ -156,10 +168,10 @@ class Inverse:
         self.symmetric = is_symmetric(matrix)
         if method in ("cycle", "multigrid") and unknown.space.dofmap.index_map_bs > 1:
             matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=low_energy_modes(unknown)))
-        # PETSc's own factors solve three times faster than those of MUMPS. But they do not pivot,
-        # and are slow to compute for the large fronts of a solid.
+        # PETSc's own factors are quicker to apply, but do not pivot and are slow to compute.
         solid = unknown.space.mesh.topology.dim == 3
-        self._set_up(mumps=not diagonal_sign(matrix) or (solid and matrix.size[0] > 5000))
+        most = 5000 if solid or fleeting else 150_000
+        self._set_up(mumps=not diagonal_sign(matrix) or matrix.size[0] > most)
 
     def _set_up(self, mumps: bool) -> None:
         self._ksp.destroy()

@@ -107,7 +107,8 @@ class StepFactory:
         elliptic = diagonal_sign(matrix) and is_symmetric(matrix)
         if self._linear_solver == "auto" and not elliptic:
             method = "factor"
-        return self._keep("newton", Inverse(matrix, "sisqo_state_", method, state))
+        fleeting = any(term.varies for term in self._forms.jacobian[STATE])
+        return self._keep("newton", Inverse(matrix, "sisqo_state_", method, state, fleeting))
 
     def count(self, iterations: int) -> None:
         self._retired_iterations += iterations

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from sisqo_pde.optimizer.blocks import Apply, Layout, Shell, applied, transposed_product
 from sisqo_pde.optimizer.breakdown import Breakdown
+from sisqo_pde.optimizer.deflation import Deflation
 from sisqo_pde.optimizer.krylov import Stop, run_krylov
 from sisqo_pde.optimizer.metric import Metric, Weighed, root_of_product
 from sisqo_pde.optimizer.parameters import Parameters
@@ -60,6 +61,7 @@ class ProjectedSteps(StepSolver):
     ) -> None:
         super().__init__(metric, parameters)
         self.coupling = coupling
+        self._last: tuple[object, Deflation] = None, Deflation()  # with its Hessian's blocks
 
     def adjoint(self, gradient: PETSc.Vec) -> PETSc.Vec:
         """The multipliers that cancel the state's part of a gradient."""
@@ -98,7 +100,12 @@ class ProjectedSteps(StepSolver):
                 bound = min(bound, max(hint, residual / 10))
             return accepted is not None
 
-        solution, count, failure = reduced.conjugate_gradients(reduced.hessian, inverse, rhs, stop)
+        blocks = subproblem.hessian.blocks
+        if blocks and blocks == self._last[0]:
+            inverse = self._last[1].preconditioner(inverse, rhs)
+        self._last = blocks, Deflation()
+        product = self._last[1].recording(reduced.hessian)
+        solution, count, failure = reduced.conjugate_gradients(product, inverse, rhs, stop)
         if not reduced.convex:
             return Tangential(None, count)
         if failure and failure.status == "krylov_stalled":
@@ -132,7 +139,8 @@ class ReducedProblem:
     def judge(self, control: PETSc.Vec, bound_multipliers: PETSc.Vec | None = None) -> Candidate:
         subproblem, u = self._subproblem, self._extend(control)
         delta = self._steps.adjoint(subproblem.gradient + subproblem.hessian @ u)
-        return subproblem.judge(u, delta, self._layout.join(None, bound_multipliers))
+        held = self._layout.join(None, bound_multipliers)
+        return subproblem.judge(u, delta, held, 1e-12 * (self._steps.coupling @ control).norm())
 
     def conjugate_gradients(
         self,

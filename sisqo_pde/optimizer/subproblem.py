@@ -92,8 +92,13 @@ class Subproblem:
         return self.point.dual_residual + self._hessian_v
 
     def judge(
-        self, u: PETSc.Vec, delta: PETSc.Vec, bound_multipliers: PETSc.Vec | None = None
+        self,
+        u: PETSc.Vec,
+        delta: PETSc.Vec,
+        bound_multipliers: PETSc.Vec | None = None,
+        negligible: float = 0.0,
     ) -> Candidate:
+        """A primal residual with a 2-norm up to `negligible` is not worth a solve."""
         point, metric = self.point, self.metric
         hessian_u = self.hessian @ u
         dual = point.dual_residual + transposed_product(point.jacobian, delta)
@@ -101,7 +106,8 @@ class Subproblem:
             dual += bound_multipliers
         rho = dual + self._hessian_v + hessian_u
         dual_norm = metric.dual_norm(dual)
-        r = metric.weigh(point.jacobian @ u)
+        residual = point.jacobian @ u
+        r = metric.weigh(residual if residual.norm() > negligible else residual.duplicate())
         primal_residual = r.norm()
         tangential_length = metric.norm(u)
         on_null_space = primal_residual <= point.rounding + _SOLVED * tangential_length
