@@ -1,5 +1,6 @@
 """Fixtures for tests that use several ranks or start real processes."""
 
+import gc
 import os
 import shutil
 import subprocess
@@ -19,6 +20,12 @@ LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "OMPI_COMM_", "MPI_LOC
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "parallel: runs again under mpirun, on 2 and 3 ranks")
+
+
+def pytest_collection_finish():
+    # A parallel solve ends with a full collection, which need not search every imported module.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

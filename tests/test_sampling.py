@@ -144,7 +144,8 @@ def test_data_on_disk_gives_the_same_result(shared_tmp):
         np.save(shared_tmp / "fields.npy", list(islice(snapshots.Snapshots(6, 12), 12)))
     in_memory.comm.barrier()
     on_disk = sp.solve(snapshots.problem(6, data=str(shared_tmp / "fields.npy")))
-    assert on_disk.objective == sp.solve(in_memory).objective
+    # Beyond two ranks, the order in which messages arrive changes the last bit.
+    assert on_disk.objective == pytest.approx(sp.solve(in_memory).objective, rel=1e-13)
     serial = sp.solve(
         with_samples(distributed.problem(6), lambda s: sp.FiniteSum({s: [np.arange(49) % 7 / 6]}))
     )
