@@ -151,6 +151,25 @@ def is_affine(form: ufl.Form, variables: Collection[Any]) -> bool:
     return True
 
 
+def is_linear(form: ufl.Form, variables: Collection[Any]) -> bool:
+    """Whether the form is affine in the variables, and zero where they all are."""
+    zero: dict[Any, bool] = {}
+    for integral in expand_derivatives(form).integrals():
+        for node in unique_post_traversal(integral.integrand()):
+            parts = [zero[operand] for operand in node.ufl_operands]
+            if isinstance(node, classes.Coefficient):
+                zero[node] = node in variables
+            elif isinstance(node, classes.Sum | classes.ListTensor):
+                zero[node] = all(parts)
+            elif isinstance(node, (*_LINEAR, classes.Product)):
+                zero[node] = any(parts)
+            else:
+                zero[node] = isinstance(node, classes.Zero)
+        if not zero[integral.integrand()]:
+            return False
+    return is_affine(form, variables)
+
+
 def _nodes(form: ufl.Form) -> list[Any]:
     return [n for i in form.integrals() for n in unique_post_traversal(i.integrand())]
 

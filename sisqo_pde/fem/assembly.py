@@ -9,20 +9,13 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
 from sisqo_pde.fem import analysis
+from sisqo_pde.fem.matrices import MatrixSum
 from sisqo_pde.fem.slots import Slots
 from sisqo_pde.fem.unknowns import Unknown, restricted
 from sisqo_pde.sampling.batches import Batch
-
-
-def summed(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
-    total = matrices[0] if len(matrices) == 1 else matrices[0].copy()
-    for matrix in matrices[1:]:
-        total.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    return total
 
 
 def _same_dofs(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
@@ -49,6 +42,7 @@ class Assembler:
     def __init__(self, entity_maps: list[Any], slots: Slots, variables: Collection[Any]) -> None:
         self._entity_maps, self.slots, self.variables = entity_maps, slots, variables
         self._masses: list[tuple[fem.FunctionSpace, PETSc.Mat]] = []
+        self._patterns: list[tuple[fem.FunctionSpace, Any]] = []
 
     def compile(self, form: ufl.Form) -> fem.Form:
         domain = form.integrals()[0].ufl_domain()
@@ -60,19 +54,23 @@ class Assembler:
         return fem.form(form, entity_maps=self._entity_maps if mixed else None)
 
     def matrix(self, form: ufl.Form) -> PETSc.Mat:
-        matrix = fem_petsc.assemble_matrix(self.compile(form))
-        matrix.assemble()
-        return matrix
+        total = self.empty_matrix(form, self.compile(form))
+        total.add()
+        return total.collect()
 
-    def empty_matrix(self, form: ufl.Form, compiled: fem.Form) -> PETSc.Mat:
-        """Copying the pattern of a mass matrix is much faster than finding it again."""
-        spaces = [argument.ufl_function_space() for argument in form.arguments()]
-        own_mesh = form.integrals()[0].ufl_domain() == spaces[0].mesh.ufl_domain()
-        if own_mesh and analysis.is_everywhere(form):
-            for other, matrix in self._masses:
-                if all(_same_dofs(space, other) for space in spaces):
-                    return matrix.duplicate()
-        return fem_petsc.create_matrix(compiled)
+    def empty_matrix(self, form: ufl.Form, compiled: fem.Form) -> MatrixSum:
+        """Forms over all cells of one scalar space share a pattern, which is costly to find."""
+        rows, columns = (argument.ufl_function_space() for argument in form.arguments())
+        own_mesh = form.integrals()[0].ufl_domain() == rows.mesh.ufl_domain()
+        plain = own_mesh and analysis.is_everywhere(form) and rows.dofmap.index_map_bs == 1
+        if not (plain and _same_dofs(rows, columns)):
+            return MatrixSum(compiled)
+        pattern = next((known for space, known in self._patterns if _same_dofs(rows, space)), None)
+        if pattern is None:
+            pattern = fem.create_sparsity_pattern(compiled)
+            pattern.finalize()
+            self._patterns.append((rows, pattern))
+        return MatrixSum(compiled, pattern)
 
     def mass(self, space: fem.FunctionSpace) -> PETSc.Mat:
         """Shared, so do not change it."""
@@ -140,7 +138,16 @@ class VectorTerm(Term):
         self._total = total
 
     def add(self) -> None:
-        fem.assemble_vector(self._total.array, self.compiled)
+        if self.random or not self._vanishes():
+            fem.assemble_vector(self._total.array, self.compiled)
+
+    def _vanishes(self) -> bool:
+        """At a zero start, a linear form is worth neither compiling nor assembling."""
+        variables = [c for c in self.form.coefficients() if c in self._assembler.variables]
+        moved = any(variable.x.array.any() for variable in variables)
+        if self._total.index_map.comm.allreduce(moved, op=MPI.LOR):
+            return False
+        return bool(variables) and analysis.is_linear(self.form, variables)
 
 
 class VectorSum:
@@ -170,7 +177,7 @@ class MatrixTerm(Term):
         self._rows, self._columns = rows, columns
         self.constant = not (self.random or self.varies)
         self.done = False
-        self._full: PETSc.Mat | None = None
+        self._full: MatrixSum | None = None
         # Source, tracking and cost are often multiples of one mass matrix.
         self.multiple = None
         if self.constant and _same_dofs(rows.space, columns.space):
@@ -178,21 +185,18 @@ class MatrixTerm(Term):
             self.multiple = analysis.mass_multiple(form) if own_mesh else None
 
     def clear(self) -> None:
-        if self.multiple is not None:
-            self._full = self._assembler.mass(self._rows.space)
-        elif self._full is None:
+        if self._full is not None:
+            self._full.clear()
+        elif self.multiple is None:
             self._full = self._assembler.empty_matrix(self.form, self.compiled)
-        else:
-            self._full.zeroEntries()
 
     def add(self) -> None:
-        if self.multiple is None:
-            fem_petsc.assemble_matrix(self._full, self.compiled)
+        if self._full is not None:
+            self._full.add()
 
     def collect(self) -> None:
-        assert self._full is not None
-        self._full.assemble()
-        self.matrix = restricted(self._full, self._rows, self._columns)
+        full = self._full.collect() if self._full else self._assembler.mass(self._rows.space)
+        self.matrix = restricted(full, self._rows, self._columns)
         if self.multiple is not None:
             self.matrix.scale(self.multiple)
         if self.constant:

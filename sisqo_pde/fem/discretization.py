@@ -13,8 +13,9 @@ from petsc4py import PETSc
 from sisqo_pde.errors import InputError
 from sisqo_pde.fem import analysis
 from sisqo_pde.fem.analysis import differentiate
-from sisqo_pde.fem.assembly import Assembler, MatrixTerm, ScalarTerm, VectorSum, summed
+from sisqo_pde.fem.assembly import Assembler, MatrixTerm, ScalarTerm, VectorSum
 from sisqo_pde.fem.controls import control_mass, scalars_as_function
+from sisqo_pde.fem.matrices import summed
 from sisqo_pde.fem.problem import ControlProblem
 from sisqo_pde.fem.sensors import Observed
 from sisqo_pde.fem.slots import Slots

@@ -8,15 +8,19 @@ import basix
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
-from scipy import sparse
 
+from sisqo_pde.fem.matrices import pruned
 from sisqo_pde.fem.unknowns import Unknown
 from sisqo_pde.optimizer.blocks import applied, transposed_product
 from sisqo_pde.optimizer.breakdown import Breakdown, krylov_breakdown
 from sisqo_pde.optimizer.krylov import configure
 
 type Method = Literal["factor", "cycle", "multigrid", "chebyshev"]
+type Use = Literal["brief", "normal", "heavy"]  # some tens of solves, about 100, or several 100
 
+# In 2D, PETSc's own factor is three times quicker to apply than that of MUMPS, but slow to compute.
+# It pays up to these numbers of unknowns.
+_OWN_FACTOR: dict[Use, int] = {"brief": 5000, "normal": 150_000, "heavy": 1_200_000}
 _INNER_TOLERANCE = 1e-10
 _GAMG: dict[str, object] = {
     "pc_type": "gamg",
@@ -58,13 +62,7 @@ def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     """Right angles leave zeros in a stiffness matrix: half of its entries on a cube."""
     if matrix.getBlockSize() > 1 or not diagonal_sign(matrix):
         return matrix
-    negligible = 1e-14 * abs(matrix.getDiagonal()).min()[1]
-    starts, columns, values = matrix.getValuesCSR()
-    values[abs(values) <= negligible] = 0
-    local = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
-    local.eliminate_zeros()
-    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
-    return PETSc.Mat().createAIJ(matrix.sizes, csr=csr, comm=matrix.comm)
+    return pruned(matrix, 1e-14 * abs(matrix.getDiagonal()).min()[1])
 
 
 def low_energy_modes(unknown: Unknown) -> list[PETSc.Vec]:
@@ -148,10 +146,7 @@ def _defaults(
 
 
 class Inverse:
-    """Applies the inverse of a matrix. `cycle` and `chebyshev` are linear approximations of it.
-
-    A `fleeting` matrix serves for one outer iteration only.
-    """
+    """Applies the inverse of a matrix. `cycle` and `chebyshev` are linear approximations of it."""
 
     def __init__(
         self,
@@ -159,7 +154,7 @@ class Inverse:
         prefix: str,
         method: Method,
         unknown: Unknown,
-        fleeting: bool = False,
+        use: Use = "normal",
     ) -> None:
         self.matrix, self.method, self.iterations = matrix, method, 0
         self._prefix, self._unknown, self._ksp = prefix, unknown, PETSc.KSP()
@@ -168,10 +163,9 @@ class Inverse:
         self.symmetric = is_symmetric(matrix)
         if method in ("cycle", "multigrid") and unknown.space.dofmap.index_map_bs > 1:
             matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=low_energy_modes(unknown)))
-        # PETSc's own factors are quicker to apply, but do not pivot and are slow to compute.
-        solid = unknown.space.mesh.topology.dim == 3
-        most = 5000 if solid or fleeting else 150_000
-        self._set_up(mumps=not diagonal_sign(matrix) or matrix.size[0] > most)
+        most = _OWN_FACTOR["brief" if unknown.space.mesh.topology.dim == 3 else use]
+        needs_pivoting = not diagonal_sign(matrix)
+        self._set_up(mumps=needs_pivoting or matrix.size[0] > most)
 
     def _set_up(self, mumps: bool) -> None:
         self._ksp.destroy()

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from sisqo_pde.fem import analysis
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization, lumped
-from sisqo_pde.fem.inverses import Inverse, Method, diagonal_sign, is_symmetric
+from sisqo_pde.fem.inverses import Inverse, Method, diagonal_sign, is_symmetric, without_zeros
 from sisqo_pde.fem.unknowns import restricted
 from sisqo_pde.optimizer.blocks import Apply, applied, block_diagonal, transposed_product
 from sisqo_pde.optimizer.condensed import CondensedSteps, Elimination
@@ -102,7 +102,8 @@ class MatchingMetric:
         lumps = forms.state_lumps
         self._weights = tracking, source = self._current_weights(operators)
         self._shift = math.sqrt(tracking * source) * lumps
-        matrix = operators.state.copy()
+        # A constant A has lost its zeros already.
+        matrix = (operators.state if forms.linear else without_zeros(operators.state)).copy()
         matrix.scale(self._sign)
         matrix.setDiagonal(self._shift, PETSc.InsertMode.ADD)
         self.inverse = Inverse(matrix, "sisqo_metric_", method, forms.state)

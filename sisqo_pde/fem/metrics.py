@@ -9,10 +9,17 @@ from petsc4py import PETSc
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.fem import analysis, matching
-from sisqo_pde.fem.assembly import summed
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
-from sisqo_pde.fem.inverses import Inverse, Method, diagonal_sign, is_symmetric, refuse_floating
+from sisqo_pde.fem.inverses import (
+    Inverse,
+    Method,
+    Use,
+    diagonal_sign,
+    is_symmetric,
+    refuse_floating,
+)
 from sisqo_pde.fem.matching import MatchingMetric, Operators
+from sisqo_pde.fem.matrices import summed
 from sisqo_pde.fem.unknowns import Unknown, restricted
 from sisqo_pde.optimizer.blocks import Apply, block_diagonal
 from sisqo_pde.optimizer.bounded import BoundedSteps, Box
@@ -107,8 +114,10 @@ class StepFactory:
         elliptic = diagonal_sign(matrix) and is_symmetric(matrix)
         if self._linear_solver == "auto" and not elliptic:
             method = "factor"
-        fleeting = any(term.varies for term in self._forms.jacobian[STATE])
-        return self._keep("newton", Inverse(matrix, "sisqo_state_", method, state, fleeting))
+        use: Use = "normal" if self._bounds is None else "heavy"
+        if any(term.varies for term in self._forms.jacobian[STATE]):
+            use = "brief"
+        return self._keep("newton", Inverse(matrix, "sisqo_state_", method, state, use))
 
     def count(self, iterations: int) -> None:
         self._retired_iterations += iterations

@@ -9,9 +9,10 @@ from petsc4py import PETSc
 
 from sisqo_pde.driver.model import Fields
 from sisqo_pde.errors import InputError
-from sisqo_pde.fem.assembly import add_means, refresh, summed
+from sisqo_pde.fem.assembly import add_means, refresh
 from sisqo_pde.fem.discretization import CONTROL, STATE, Blocks, Discretization, lumped
 from sisqo_pde.fem.inverses import without_zeros
+from sisqo_pde.fem.matrices import summed
 from sisqo_pde.fem.metrics import Operators, StepFactory
 from sisqo_pde.fem.problem import ControlProblem
 from sisqo_pde.fem.slots import Slots, storage

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
-from scipy import sparse
 
 from sisqo_pde.driver.model import Fields
-from sisqo_pde.fem.assembly import summed
 from sisqo_pde.fem.discretization import CONTROL, STATE
 from sisqo_pde.fem.inverses import refuse_floating
+from sisqo_pde.fem.matrices import pruned, summed
 from sisqo_pde.fem.model import FormModel
 from sisqo_pde.optimizer.blocks import Block, Layout
 from sisqo_pde.optimizer.metric import Metric
@@ -39,12 +38,7 @@ def _merged(rows: Layout, columns: Layout, blocks: list[Block]) -> PETSc.Mat:
             ]
             grid[-1].append(summed(parts or [empty]))
     merged = PETSc.Mat().createNest(grid, comm=rows.comm).convert("aij", PETSc.Mat())
-    # With a lumped mass half of the stored entries are zero.
-    starts, indices, values = merged.getValuesCSR()
-    local = sparse.csr_array((values, indices, starts), (rows.size[0], columns.size[1]))
-    local.eliminate_zeros()
-    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
-    return PETSc.Mat().createAIJ(merged.sizes, csr=csr, comm=rows.comm)
+    return pruned(merged)  # with a lumped mass, half of the stored entries are zero
 
 
 class NodalModel:

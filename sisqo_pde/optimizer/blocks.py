@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate
+from types import SimpleNamespace
 from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
@@ -55,6 +56,9 @@ class _Views:
 
     @contextmanager
     def of(self, array: np.ndarray) -> Iterator[list[PETSc.Vec]]:
+        if not array.flags.writeable:  # petsc4py would copy it, though nothing writes to it
+            interface = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+            array = np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
         for part, where in zip(self._parts, self._slices, strict=True):
             part.placeArray(array[where])
         try:

@@ -1,0 +1,72 @@
+"""Sparse PETSc matrices: assembled, summed, and rid of stored zeros."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
+from scipy import sparse
+
+
+def _from_rows(starts: Any, columns: Any, values: Any, **layout: Any) -> PETSc.Mat:
+    csr = np.asarray(starts, PETSc.IntType), np.asarray(columns, PETSc.IntType), values
+    return PETSc.Mat().createAIJ(csr=csr, **layout)
+
+
+class MatrixSum:
+    """Assembles one form any number of times. `pattern` is its sparsity, if that is known.
+
+    Assembling into DOLFINx's format and copying takes half the time of assembling into PETSc's.
+    That format lacks many block sizes, so it serves scalar spaces only.
+    """
+
+    def __init__(self, form: fem.Form, pattern: Any = None) -> None:
+        self._form = form
+        self._total: Any
+        if any(space.dofmaps[0].index_map_bs > 1 for space in form.function_spaces):
+            self._total = fem_petsc.create_matrix(form)
+        else:
+            self._total = fem.create_matrix(form) if pattern is None else la.matrix_csr(pattern)
+
+    def clear(self) -> None:
+        if isinstance(self._total, PETSc.Mat):
+            self._total.zeroEntries()
+        else:
+            self._total.set_value(0.0)
+
+    def add(self) -> None:
+        assemble = fem_petsc if isinstance(self._total, PETSc.Mat) else fem
+        assemble.assemble_matrix(self._total, self._form)
+
+    def collect(self) -> PETSc.Mat:
+        """The sum over all ranks, valid until `clear`."""
+        if isinstance(self._total, PETSc.Mat):
+            self._total.assemble()
+            return self._total
+        self._total.scatter_reverse()
+        maps = self._total.index_map(0), self._total.index_map(1)
+        local = self._total.to_scipy()
+        numbers = np.concatenate([np.arange(*maps[1].local_range), maps[1].ghosts])
+        columns = numbers[local.indices] if maps[1].comm.size > 1 else local.indices
+        sizes = [(index_map.size_local, index_map.size_global) for index_map in maps]
+        # Not an index map's communicator: PETSc's garbage is collected on the meshes' only.
+        comm = self._form.mesh.comm
+        return _from_rows(local.indptr, columns, local.data, size=sizes, comm=comm)
+
+
+def summed(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
+    total = matrices[0] if len(matrices) == 1 else matrices[0].copy()
+    for matrix in matrices[1:]:
+        total.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return total
+
+
+def pruned(matrix: PETSc.Mat, negligible: float = 0.0) -> PETSc.Mat:
+    """A copy that stores only the entries above `negligible`."""
+    starts, columns, values = matrix.getValuesCSR()
+    values[abs(values) <= negligible] = 0
+    local = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
+    local.eliminate_zeros()
+    return _from_rows(local.indptr, local.indices, local.data, size=matrix.sizes, comm=matrix.comm)
