@@ -13,8 +13,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
-    """Whole programs, which start with an import. The tutorial's have tests of their own."""
+    """Whole programs that need no earlier run. The tutorial's have tests of their own."""
     blocks = re.findall(r"```python\n(import .*?)```", page.read_text("utf-8"), re.DOTALL)
+    blocks = [code for code in blocks if "load_result" not in code]
     return [] if page.stem == "tutorial" else blocks
 
 
@@ -23,7 +24,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.stem)
 def test_examples_converge(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for code in examples(page):
