@@ -40,12 +40,12 @@ def plot(store: Store, cases: list[Case], path: Path) -> None:
         rows = [[store.median(case, name) or 0 for name in names] for case in group]
         sizes, style = [row[0] for row in rows], {"marker": "o", "label": f"{problem}, {dim}D"}
         counts.semilogx(sizes, [row[1] for row in rows], **style)
-        times.semilogx(sizes, [1e6 * row[2] / row[0] for row in rows], **style)
+        times.loglog(sizes, [1e6 * row[2] / row[0] for row in rows], **style)
         memory.loglog(sizes, [row[3] / 1e9 for row in rows], **style)
     counts.set(xlabel="unknowns", ylabel="Krylov iterations", ylim=(0, 1.2 * counts.get_ylim()[1]))
-    times.set(xlabel="unknowns", ylabel="µs per unknown", ylim=(0, 1.2 * times.get_ylim()[1]))
+    times.set(xlabel="unknowns", ylabel="µs per unknown")
     memory.set(xlabel="unknowns", ylabel="peak memory (GB)")
-    counts.legend()
+    memory.legend()
     figure.savefig(path, dpi=130)
 
 
