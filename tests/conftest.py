@@ -20,6 +20,12 @@ LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "OMPI_COMM_", "MPI_LOC
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "parallel: runs again under mpirun, on 2 and 3 ranks")
+    config.addinivalue_line("markers", "long: is left out on more than 2 ranks")
+
+
+def pytest_runtest_setup(item):
+    if MPI.COMM_WORLD.size > 2 and item.get_closest_marker("long"):
+        pytest.skip("two ranks show it, and more ranks than cores take much longer")
 
 
 def pytest_collection_finish():

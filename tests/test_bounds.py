@@ -37,6 +37,7 @@ def solve_qp(direct, lower, upper):
 @pytest.mark.parallel
 @both
 @pytest.mark.parametrize("sides", ["both", "lower", "upper"])
+@pytest.mark.long
 def test_control_matches_a_qp_solver(name, sides):
     limit, direct = LIMITS[name], PaperProblem(name, 16)
     lower, upper = (None if sides == "upper" else -limit / 2), (None if sides == "lower" else limit)

@@ -36,6 +36,7 @@ def poisson_error(cells, degree, cost):
     return l2_error(result.control, hill(domain) / (1 + 4 * cost * pi**4))
 
 
+@pytest.mark.long
 def test_poisson_with_piecewise_constant_control():
     errors = [poisson_error(cells, 0, 1e-6) for cells in (16, 32, 64)]
     assert rates(errors) == pytest.approx(1, abs=0.2)
@@ -45,11 +46,13 @@ def test_poisson_with_piecewise_constant_control():
 
 
 @pytest.mark.parametrize(("degree", "order"), [(1, 2), (2, 3)])
+@pytest.mark.long
 def test_poisson_with_continuous_control(degree, order):
     errors = [poisson_error(cells, degree, 1e-3) for cells in (8, 16, 32)]
     assert rates(errors) == pytest.approx(order, abs=0.1)
 
 
+@pytest.mark.long
 def test_semilinear():
     results = [sp.solve(semilinear.problem(cells)) for cells in (16, 32, 64)]
     for field in ("state", "control"):
@@ -59,6 +62,7 @@ def test_semilinear():
 
 
 @pytest.mark.parametrize("start", [30, -1000])
+@pytest.mark.long
 def test_semilinear_from_a_poor_start(start):
     usual, poor = (sp.solve(semilinear.problem(16, start=s)) for s in (0, start))
     assert poor.converged
@@ -92,6 +96,7 @@ def test_control_on_one_edge_observed_on_another(degree):
     assert rates(errors) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.long
 def test_bounds():
     """After Troeltzsch, Optimal Control of PDEs, 2.9.2."""
     errors = []

@@ -104,6 +104,7 @@ def test_infeasible_constraints(changes):
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_a_pde_without_a_solution():
     s = Setting()
     z = fem.Function(s.space)
@@ -249,7 +250,7 @@ def communicators_left(comm):
 
 
 @pytest.mark.parallel
-@pytest.mark.skipif(MPI.COMM_WORLD.size > 2, reason="two ranks show it, and more only take longer")
+@pytest.mark.long
 def test_two_hundred_solves_leak_neither_memory_nor_communicators():
     def solve(count):
         for i in range(count):

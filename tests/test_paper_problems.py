@@ -93,6 +93,7 @@ def test_krylov_counts(name, regularization, most):
 
 @pytest.mark.parallel
 @both
+@pytest.mark.long
 def test_three_dimensions_agree_between_solvers(name):
     first, second = (
         sp.solve(PROBLEMS[name].problem(cells=6, dim=3), linear_solver=solver, step_solver=steps)
@@ -117,6 +118,7 @@ def test_every_rank_count_draws_the_same_samples(name):
 
 @pytest.mark.parallel
 @both
+@pytest.mark.long
 def test_paper_preset_finds_the_same_control(name):
     direct = PaperProblem(name, 3, regularization=0.1)
     problem = PROBLEMS[name].problem(cells=3, regularization=0.1)

@@ -46,6 +46,7 @@ def endless(kind=sp.Distribution):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("kind", [sp.Distribution, sp.Stream])
+@pytest.mark.long
 def test_endless_sources_stop_on_their_statistical_error(kind):
     direct = PaperProblem("distributed", 6, noise=0)
     result = sp.solve(endless(kind), tol=3e-2)

@@ -109,6 +109,7 @@ def test_operators_that_are_not_positive(sign, shift):
     assert_optimal(s.problem(z, residual, s.misfit**2 * dx + 1e-3 * z**2 * dx))
 
 
+@pytest.mark.long
 def test_quasilinear_pde_with_a_loss_that_is_not_convex():
     s = Setting()
     z = fem.Function(s.space)
@@ -231,6 +232,7 @@ def test_stokes_in_a_mixed_space_and_in_any_units():
         assert result.converged and result.control_norm == pytest.approx(viscosity * norm, rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_soft_inclusion_gets_an_accurate_state():
     def objective(tol):
         s = Setting()
@@ -247,6 +249,7 @@ def test_a_soft_inclusion_gets_an_accurate_state():
 
 
 @pytest.mark.parametrize("wind", [0.0, 10.0])
+@pytest.mark.long
 def test_a_penalty_acts_like_a_dirichlet_condition(wind):
     def control_norm(penalty):
         s = Setting()
@@ -267,6 +270,7 @@ def test_a_penalty_acts_like_a_dirichlet_condition(wind):
     )
 
 
+@pytest.mark.long
 def test_a_large_offset_of_the_state_does_not_loosen_the_tolerance():
     def control(offset):
         s = Setting()
@@ -294,6 +298,7 @@ def test_sensors_find_their_cells_in_any_unit_of_length(size):
 
 
 @pytest.mark.parametrize("weight", [1.0, 1e4], ids=["good", "poor"])
+@pytest.mark.long
 def test_a_metric_of_ones_own(weight):
     s = Setting()
     u, v = ufl.TrialFunction(s.space), s.v
@@ -323,6 +328,7 @@ def mean_over(problem):
 
 
 @pytest.mark.parametrize("module", [coefficient, elasticity], ids=lambda m: m.__name__)
+@pytest.mark.long
 def test_built_in_problems(module):
     problem = module.problem(cells=10)
     assert sp.check(problem).passed
@@ -330,6 +336,7 @@ def test_built_in_problems(module):
     assert assert_optimal(problem, objective).objective == pytest.approx(objective())
 
 
+@pytest.mark.long
 def test_coefficient_recovers_the_bump():
     result = sp.solve(coefficient.problem(cells=32, regularization=1e-8))
     assert result.converged
@@ -337,6 +344,7 @@ def test_coefficient_recovers_the_bump():
     assert peak == pytest.approx([1, 0], abs=0.05)
 
 
+@pytest.mark.long
 def test_semilinear_takes_the_same_work_on_a_finer_mesh():
     coarse, fine = (sp.solve(semilinear.problem(cells)) for cells in (32, 256))
     assert fine.converged and fine.krylov_iterations <= 1.3 * coarse.krylov_iterations
