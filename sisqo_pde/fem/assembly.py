@@ -138,16 +138,22 @@ class VectorTerm(Term):
         self._total = total
 
     def add(self) -> None:
-        if self.random or not self._vanishes():
+        if not self._vanishes():
             fem.assemble_vector(self._total.array, self.compiled)
+
+    @cached_property
+    def _linear_in(self) -> list[Any]:
+        """The form's variables, or none if it is random or not linear in them."""
+        variables = [c for c in self.form.coefficients() if c in self._assembler.variables]
+        linear = variables and not self.random and analysis.is_linear(self.form, variables)
+        return variables if linear else []
 
     def _vanishes(self) -> bool:
         """At a zero start, a linear form is worth neither compiling nor assembling."""
-        variables = [c for c in self.form.coefficients() if c in self._assembler.variables]
-        moved = any(variable.x.array.any() for variable in variables)
-        if self._total.index_map.comm.allreduce(moved, op=MPI.LOR):
+        if not self._linear_in:
             return False
-        return bool(variables) and analysis.is_linear(self.form, variables)
+        moved = any(variable.x.array.any() for variable in self._linear_in)
+        return not self._total.index_map.comm.allreduce(moved, op=MPI.LOR)
 
 
 class VectorSum:

@@ -48,8 +48,9 @@ class MatrixSum:
         self._total.scatter_reverse()
         maps = self._total.index_map(0), self._total.index_map(1)
         local = self._total.to_scipy()
-        numbers = np.concatenate([np.arange(*maps[1].local_range), maps[1].ghosts])
-        columns = numbers[local.indices] if maps[1].comm.size > 1 else local.indices
+        columns = local.indices
+        if maps[1].comm.size > 1:
+            columns = np.concatenate([np.arange(*maps[1].local_range), maps[1].ghosts])[columns]
         sizes = [(index_map.size_local, index_map.size_global) for index_map in maps]
         # Not an index map's communicator: PETSc's garbage is collected on the meshes' only.
         comm = self._form.mesh.comm
