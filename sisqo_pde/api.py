@@ -27,7 +27,7 @@ from sisqo_pde.models.random_fields import state_for_sample
 from sisqo_pde.models.random_groups import Member
 from sisqo_pde.options import Options
 from sisqo_pde.process.failure import all_or_abort
-from sisqo_pde.process.garbage import hold_communicators, release
+from sisqo_pde.process.garbage import release
 from sisqo_pde.process.groups import Team
 from sisqo_pde.process.parallel import together
 from sisqo_pde.sampling.estimators import choose_estimator
@@ -53,7 +53,6 @@ def _opened(problem: Problem, options: Options, team: Team | None = None) -> Ite
             f"Expected a ControlProblem or a NonlinearProgram, not a {type(problem).__name__}."
         )
     team = team or Team(_comm(problem))
-    hold_communicators(getattr(problem, "_meshes", []))
     with all_or_abort(_comm(problem)), PETSc.Log.Stage("sisqo set-up"):
         model = Member(team, partial(build_model, problem, team=team)).open(options)
     with closing(model), all_or_abort(model.comm):
@@ -143,7 +142,6 @@ def solve(
 
 def assist(problem: Problem, team: Team) -> Result:
     """In the groups of ranks after the first: solve their samples until it is done."""
-    hold_communicators(getattr(problem, "_meshes", []))
     with closing(Member(team, partial(build_model, problem, team=team))) as member:
         return replace(team.serve(member), **member.model.fields.published)
 

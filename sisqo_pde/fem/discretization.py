@@ -29,6 +29,7 @@ from sisqo_pde.fem.unknowns import (
     restricted,
 )
 from sisqo_pde.linalg.blocks import Layout
+from sisqo_pde.process.garbage import hold_communicators
 from sisqo_pde.statement import analysis
 from sisqo_pde.statement.analysis import differentiate
 from sisqo_pde.statement.problem import ControlProblem
@@ -55,6 +56,7 @@ def _state_unknown(problem: ControlProblem) -> Unknown:
 
 class Discretization:
     def __init__(self, problem: ControlProblem, slots: Slots) -> None:
+        hold_communicators(problem._meshes)
         self.problem, self.comm, self._slots = problem, problem.comm, slots
         self.mesh = problem.state.function_space.mesh
         functions = {given: as_function(given, self.mesh) for given in problem._each("control")}
