@@ -32,7 +32,10 @@ class Traits:
 
 
 class Site(Protocol):
-    """All that is known at the point x. Each part is computed when it is first needed."""
+    """All that is known at the point x. Each part is computed when it is first needed.
+
+    Under limits on integrals it also has `integrals`, `integral_gradients` and `integral_hessian`.
+    """
 
     x: PETSc.Vec
 
@@ -48,19 +51,6 @@ class Site(Protocol):
 
     def hessian(self, y: PETSc.Vec | None, batch: Batch) -> PETSc.Mat:
         """Of f + y'c, or of f alone."""
-
-
-class Bordered(Site, Protocol):
-    """A site of a model whose controls have `limits` on some integrals."""
-
-    @property
-    def integrals(self) -> np.ndarray: ...
-
-    @property
-    def integral_gradients(self) -> list[PETSc.Vec]: ...
-
-    def integral_hessian(self, weights: np.ndarray) -> PETSc.Mat | None:
-        """Of their weighted sum. None stands for zero."""
 
 
 class Model(Protocol):
