@@ -12,12 +12,10 @@ from typing import Any, Concatenate, cast
 
 from mpi4py import MPI
 
-import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 
 from sisqo_pde.driver.evaluation import Evaluation
-from sisqo_pde.driver.result import Result, leaves
+from sisqo_pde.driver.result import Result
 from sisqo_pde.driver.run import Callback, Run
 from sisqo_pde.driver.taylor import CheckReport, check_derivatives
 from sisqo_pde.errors import InputError
@@ -29,19 +27,15 @@ from sisqo_pde.options import Options
 from sisqo_pde.process.failure import all_or_abort
 from sisqo_pde.process.garbage import release
 from sisqo_pde.process.groups import Team
-from sisqo_pde.process.parallel import together
 from sisqo_pde.sampling.estimators import choose_estimator
 from sisqo_pde.sampling.sources import Source
 from sisqo_pde.statement.problem import ControlProblem
-from sisqo_pde.statement.terminals import storage
-from sisqo_pde.statement.values import FieldValues, numbers
-from sisqo_pde.storage.archive import KeyCache
 from sisqo_pde.storage.checkpoints import Checkpoints, complete_checkpoints, stored_options
 from sisqo_pde.storage.results import load_result
 from sisqo_pde.storage.run_file import CHECKPOINT_SECONDS, revised
 from sisqo_pde.storage.run_folder import claimed
 from sisqo_pde.storage.supervision import StopSignals, supervise
-from sisqo_pde.storage.warm_start import Origin, _moved, adopt, begin_at
+from sisqo_pde.storage.warm_start import Origin, adopt, begin_at, variables_of
 
 _FRESH = 2**62  # added to the seed of an evaluation
 
@@ -228,32 +222,10 @@ def evaluate(
                 costs, weights, x = team.serve(member)
         else:
             with team.leading(), closing(member.open(options)) as model:
-                x = _variables(model, control.control if isinstance(control, Result) else control)
+                x = variables_of(model, control)
                 costs, weights = model.costs(x, count, options.seed)
             team.dismiss((costs, weights, x))
     return Evaluation(costs, weights, partial(state_for_sample, plain, options, x), plain.comm)
-
-
-def _variables(model: RunModel, control: Any) -> np.ndarray:
-    """This rank's unknowns of a control as a user gives it."""
-    own, keys = model.fields.unpack("variables", model.start), KeyCache()
-    given = [value for _, value in leaves("control", control)]
-    if not isinstance(control, list | tuple) or len(own) == 1 < len(given):
-        given = [control] * len(own)  # the same in each step, or a list of a Constant's numbers
-    if len(given) != len(own):
-        raise InputError(f"The control must be a list of {len(own)} values, not of {len(given)}.")
-    for field, value in zip(own.values(), given, strict=True):
-        if isinstance(field, np.ndarray):
-            values = numbers(storage(value), "The control")
-            if values.shape not in ((), field.shape, field.shape[1:]):
-                raise InputError(f"The control needs the shape {field.shape}, not {values.shape}.")
-            field[...] = values
-            continue
-        if isinstance(value, fem.Function) and value.ufl_element() == field.ufl_element():
-            value = _moved(value, field, "control", keys)  # it may be on a copy of the mesh
-        with together(model.comm):
-            field.x.array[:] = FieldValues(field.function_space, "The control")(value)
-    return model.fields.pack("variables", own).array_r.copy()
 
 
 def _comm(problem: Problem) -> MPI.Comm:

@@ -1,4 +1,4 @@
-"""Begin a solve at the result of another."""
+"""Bring a result, or a control as a user gives it, into the unknowns of a problem."""
 
 from dataclasses import replace
 from os import PathLike
@@ -10,9 +10,12 @@ from dolfinx import fem
 from sisqo_pde.driver.result import Result, leaves
 from sisqo_pde.driver.run import Run
 from sisqo_pde.errors import InputError
+from sisqo_pde.models.interface import RunModel
+from sisqo_pde.process.parallel import together
 from sisqo_pde.statement.controls import empty_like
 from sisqo_pde.statement.terminals import storage
 from sisqo_pde.statement.time import Series
+from sisqo_pde.statement.values import FieldValues, numbers
 from sisqo_pde.storage.archive import KeyCache
 from sisqo_pde.storage.exchange import look_up
 from sisqo_pde.storage.results import load_result
@@ -80,6 +83,29 @@ def begin_at(run: Run, origin: Result) -> None:
         x = run.model.controls.clip(run.model.fields.pack("variables", dict(fields)))
     variables, constraints = snapshot.variables | {"x": x}, snapshot.constraints | {"y": y}
     run.restore(snapshot._replace(variables=variables, constraints=constraints))
+
+
+def variables_of(model: RunModel, control: Any) -> np.ndarray:
+    """This rank's unknowns of a control as a user gives it, or of a Result's."""
+    control = control.control if isinstance(control, Result) else control
+    own, keys = model.fields.unpack("variables", model.start), KeyCache()
+    given = [value for _, value in leaves("control", control)]
+    if not isinstance(control, list | tuple) or len(own) == 1 < len(given):
+        given = [control] * len(own)  # the same in each step, or a list of a Constant's numbers
+    if len(given) != len(own):
+        raise InputError(f"The control must be a list of {len(own)} values, not of {len(given)}.")
+    for field, value in zip(own.values(), given, strict=True):
+        if isinstance(field, np.ndarray):
+            values = numbers(storage(value), "The control")
+            if values.shape not in ((), field.shape, field.shape[1:]):
+                raise InputError(f"The control needs the shape {field.shape}, not {values.shape}.")
+            field[...] = values
+            continue
+        if isinstance(value, fem.Function) and value.ufl_element() == field.ufl_element():
+            value = _moved(value, field, "control", keys)  # it may be on a copy of the mesh
+        with together(model.comm):
+            field.x.array[:] = FieldValues(field.function_space, "The control")(value)
+    return model.fields.pack("variables", own).array_r.copy()
 
 
 def _moved(field: Any, like: Any, name: str, keys_of: KeyCache) -> Any:
