@@ -1,29 +1,27 @@
 """A control problem as the optimizer sees it: x holds the state's unknowns, then the control's."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.fem import limits
-from sisqo_pde.fem.assembly import add_means, assemble
+from sisqo_pde.fem.assembly import add_means
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
 from sisqo_pde.fem.fields import FormFields
-from sisqo_pde.fem.matrices import summed
 from sisqo_pde.fem.setting import Setting
 from sisqo_pde.fem.slots import Slots
 from sisqo_pde.linalg.blocks import Block, Layout, block_matrix, scaled
 from sisqo_pde.models.interface import Relaxation
+from sisqo_pde.models.linearization import Linearization
 from sisqo_pde.models.newton import newton
 from sisqo_pde.optimizer.controls import Controls, Limits
 from sisqo_pde.optimizer.model import Traits
 from sisqo_pde.options import Options
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.solvers.choice import PdeSolvers
-from sisqo_pde.solvers.inverses import without_zeros
-from sisqo_pde.solvers.operators import Operators, Policy, StateOperator
+from sisqo_pde.solvers.operators import Operators
 from sisqo_pde.statement.analysis import is_pointwise, kink
 from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.statement.terminals import storage
@@ -95,41 +93,13 @@ def is_separable(forms: Discretization, part: int) -> bool:
     return own and any(term.varies for term in terms)
 
 
-def derivative(
-    forms: Discretization,
-    variable: int,
-    setting: Setting,
-    kept: dict[int, dict[int, Any]],
-    load: Callable[[], None],
-    policy: Policy,
-) -> dict[int, Any]:
-    """Of c by one variable, as a matrix for each part of x. That of the state is A.
-
-    It stays in `kept` if it depends on the point that `load` writes, and else with the setting.
-    """
-    terms = forms.jacobian[variable]
-    constant = not any(term.varies for term in terms)
-    if constant:
-        kept = setting.owner(set().union(*(term.inputs for term in terms))).kept
-    if variable not in kept:
-        load()
-        blocks = [b for group in assemble(terms, forms.assembler.slots, None) for b in group]
-        parts = sorted({block.column for block in blocks})
-        found = {j: summed([b.matrix for b in blocks if b.column == j]) for j in parts}
-        if variable == STATE:
-            matrix = without_zeros(found[STATE]) if constant else found[STATE]
-            found[STATE] = StateOperator(matrix, forms.state, policy)
-        kept[variable] = found
-    return kept[variable]
-
-
-class StationarySite:
+class StationarySite(Linearization):
     def __init__(self, model: StationaryModel, x: PETSc.Vec, setting: Setting) -> None:
-        self._model, self._forms, self.x, self.setting = model, model.forms, x, setting
+        super().__init__(model.forms, setting, model.solvers.policy)
+        self._model, self.x = model, x
         self._curvature: tuple[Batch | None, list[Block]] = None, []
-        self._derivatives: dict[int, dict[int, Any]] = {}
 
-    def _load(self) -> None:
+    def load(self) -> None:
         self._forms.load(self.x, self.setting)
 
     def with_state_moved(self, change: PETSc.Vec) -> "StationarySite":
@@ -153,23 +123,6 @@ class StationarySite:
         add_means(self._forms.residual.terms, self._model.slots, None)
         return self._forms.residual.collect()[STATE]
 
-    def _derivative(self, variable: int) -> dict[int, Any]:
-        policy = self._model.solvers.policy
-        return derivative(
-            self._forms, variable, self.setting, self._derivatives, self._load, policy
-        )
-
-    @property
-    def operator(self) -> StateOperator:
-        """A."""
-        return self._derivative(STATE)[STATE]
-
-    @cached_property
-    def coupling(self) -> list[Block]:
-        """B. The columns are parts of x."""
-        derivatives = map(self._derivative, range(len(self._forms.jacobian)))
-        return [Block(0, j, m) for parts in derivatives for j, m in parts.items() if j != STATE]
-
     @cached_property
     def jacobian(self) -> PETSc.Mat:
         blocks = [Block(0, STATE, self.operator.matrix), *self.coupling]
@@ -177,21 +130,21 @@ class StationarySite:
         return block_matrix(rows, self._model.layout, blocks)
 
     def value(self, batch: Batch) -> float:
-        self._load()
+        self.load()
         return self._forms.objective.value(batch)
 
     def gradient(self, batch: Batch) -> PETSc.Vec:
-        self._load()
+        self.load()
         return self._forms.objective.gradient(batch)
 
     def hessian_blocks(self, y: PETSc.Vec | None, batch: Batch) -> list[Block]:
         forms, (known, blocks) = self._forms, self._curvature
         if known is None or (batch is not known and not forms.objective.shared_hessian):
-            self._load()
+            self.load()
             self._curvature = batch, (blocks := forms.objective.hessian(batch, self.setting))
         if y is None or forms.linear or y.norm() == 0:
             return blocks
-        self._load()
+        self.load()
         forms.state.load(y.array_r, forms.multiplier)
         return blocks + forms.paired.hessian(None, self.setting)
 
@@ -200,12 +153,12 @@ class StationarySite:
 
     @cached_property
     def integrals(self) -> np.ndarray:
-        self._load()
+        self.load()
         return np.array([integral.value(None) for integral in self._forms.integrals])
 
     @cached_property
     def integral_gradients(self) -> list[PETSc.Vec]:
-        self._load()
+        self.load()
         gradients = []
         for integral in self._forms.integrals:
             linear = not (integral.second or integral.nested)
@@ -216,7 +169,7 @@ class StationarySite:
         return gradients
 
     def integral_hessian(self, weights: np.ndarray) -> PETSc.Mat | None:
-        self._load()
+        self.load()
         pairs = zip(self._forms.integrals, weights, strict=True)
         blocks = [b for i, w in pairs if w for b in scaled(i.hessian(None, self.setting), w)]
         return block_matrix(self._model.layout, self._model.layout, blocks) if blocks else None

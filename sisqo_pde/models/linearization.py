@@ -1,0 +1,54 @@
+"""The derivatives of a PDE's residual at one point."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+from sisqo_pde.fem.assembly import assemble
+from sisqo_pde.fem.discretization import STATE, Discretization
+from sisqo_pde.fem.matrices import summed
+from sisqo_pde.fem.setting import Setting
+from sisqo_pde.linalg.blocks import Block
+from sisqo_pde.solvers.inverses import without_zeros
+from sisqo_pde.solvers.operators import Policy, StateOperator
+
+
+class Linearization(ABC):
+    """What depends on the point is kept here, and the rest with the setting."""
+
+    def __init__(self, forms: Discretization, setting: Setting, policy: Policy) -> None:
+        self._forms, self.setting, self._policy = forms, setting, policy
+        self._derivatives: dict[int, dict[int, Any]] = {}
+
+    @abstractmethod
+    def load(self) -> None:
+        """Write the point into the functions of the forms."""
+
+    @property
+    def operator(self) -> StateOperator:
+        """A."""
+        return self._derivative(STATE)[STATE]
+
+    @cached_property
+    def coupling(self) -> list[Block]:
+        """B: the derivatives by all parts of x but the state."""
+        derivatives = map(self._derivative, range(len(self._forms.jacobian)))
+        return [Block(0, j, m) for parts in derivatives for j, m in parts.items() if j != STATE]
+
+    def _derivative(self, variable: int) -> dict[int, Any]:
+        """By one variable, as a matrix for each part of x."""
+        forms, kept = self._forms, self._derivatives
+        terms = forms.jacobian[variable]
+        constant = not any(term.varies for term in terms)
+        if constant:
+            kept = self.setting.owner(set().union(*(term.inputs for term in terms))).kept
+        if variable not in kept:
+            self.load()
+            blocks = [b for group in assemble(terms, forms.assembler.slots, None) for b in group]
+            parts = sorted({block.column for block in blocks})
+            found = {j: summed([b.matrix for b in blocks if b.column == j]) for j in parts}
+            if variable == STATE:
+                matrix = without_zeros(found[STATE]) if constant else found[STATE]
+                found[STATE] = StateOperator(matrix, forms.state, self._policy)
+            kept[variable] = found
+        return kept[variable]
