@@ -88,6 +88,11 @@ def _mass_spectrum(space: fem.FunctionSpace) -> dict[str, object]:
     return {"ksp_chebyshev_eigenvalues": f"{0.99 * spectrum[0]},{1.01 * spectrum[-1]}"}
 
 
+def mumps_ordering(dim: int) -> dict[str, object]:
+    """In the plane, minimum fill orders as well as nested dissection, in a fraction of the time."""
+    return {"mat_mumps_icntl_7": 2} if dim == 2 else {}
+
+
 def _krylov(definite: bool, most: int) -> dict[str, object]:
     kind = "cg" if definite else "gmres"
     return {"ksp_type": kind, "ksp_rtol": EXACT, "ksp_atol": 0, "ksp_max_it": most}
@@ -176,10 +181,8 @@ class Inverse:
 
     def _set_up_mumps(self, options: dict[str, object], dim: int) -> bool:
         """False if it ran out of memory."""
-        # In the plane, minimum fill orders as well as nested dissection, in a fraction of the time.
-        ordering = {"mat_mumps_icntl_7": 2} if dim == 2 else {}
         for extra in _EXTRA_WORKSPACE:
-            self._set_up(options | ordering | {"mat_mumps_icntl_14": extra})
+            self._set_up(options | mumps_ordering(dim) | {"mat_mumps_icntl_14": extra})
             if self._ksp.pc.getFactorSolverType() != "mumps":  # the user chose another
                 return True
             code = self._ksp.pc.getFactorMatrix().getMumpsInfog(1)

@@ -12,6 +12,7 @@ from sisqo_pde.fem.matrices import diagonal_matrix, merged
 from sisqo_pde.linalg.blocks import Apply, Block, Layout, applied
 from sisqo_pde.linalg.krylov import configure
 from sisqo_pde.solvers.cost import Piece, masked, without_held
+from sisqo_pde.solvers.inverses import mumps_ordering
 from sisqo_pde.solvers.operators import Operators
 from sisqo_pde.steps.projected_metric import Preconditioner
 
@@ -21,6 +22,10 @@ _OPTIONS: dict[str, object] = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 300,
+    # Pair each zero on the diagonal with a large entry before ordering, so no pivot has to wait.
+    "mat_mumps_icntl_6": 5,
+    "mat_mumps_icntl_12": 2,
+    "mat_mumps_cntl_1": 1e-8,
 }
 
 
@@ -57,7 +62,7 @@ def preconditioner(
         PETSc.garbage_cleanup(forms.comm)
         ksp = PETSc.KSP().create(forms.comm)
         ksp.setOperators(kkt)
-        configure(ksp, "sisqo_kkt_", _OPTIONS)
+        configure(ksp, "sisqo_kkt_", _OPTIONS | mumps_ordering(forms.mesh.topology.dim))
 
         def apply(x: PETSc.Vec, y: PETSc.Vec) -> None:
             rhs = layout.join()
