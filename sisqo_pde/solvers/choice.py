@@ -21,6 +21,7 @@ from sisqo_pde.solvers.curvatures import Curvatures
 from sisqo_pde.solvers.diagnosis import refuse_floating
 from sisqo_pde.solvers.inverses import Inverse, Use, diagonal_sign
 from sisqo_pde.solvers.operators import Operators, Policy, StateOperator
+from sisqo_pde.solvers.two_level import two_level
 from sisqo_pde.statement import analysis
 from sisqo_pde.steps.bounded import projected_steps
 from sisqo_pde.steps.minres import KrylovSteps
@@ -90,9 +91,9 @@ class PdeSolvers:
                 "The paper's preset is for a single control outside the Dirichlet conditions, "
                 "and an objective without functions of integrals."
             )
-        use: Use = "heavy" if bounded else "normal"
-        varies = any(term.varies for term in forms.jacobian[STATE])
-        self.policy = Policy(options.linear_solver, "brief" if varies else use)
+        constant = not any(term.varies for term in forms.jacobian[STATE])
+        uses: tuple[Use, ...] = "brief", "normal", "heavy"
+        self.policy = Policy(options.linear_solver, uses[constant + bounded])
         self._features = Features(options.step_solver, bounded, forms.problem.metric is not None)
         self._coarse: CoarseSpace | None = CoarseSpace(forms, bounded)
         self._kind, self._steady = "", True  # steady: Rz depends on its operators alone
@@ -163,14 +164,29 @@ class PdeSolvers:
             steps.stiffened = partial(
                 kkt.preconditioner, forms, operators, pieces, metric.state_weights
             )
-        if (
-            self._coarse
-            and not crossed
-            and (found := self._coarse.preconditioner(operators, pieces, steps))
-        ):
-            steps.precondition, steps.direct = found, self._coarse.faithful
+        if self._coarse and not crossed and self._coarse.applies(operators, pieces):
+            self._add_coarse(self._coarse, steps, operators, pieces)
         self._steady = metric.cost.definite or forms.objective.quadratic
         return steps
+
+    def _add_coarse(
+        self,
+        space: CoarseSpace,
+        steps: ProjectedSteps,
+        operators: Operators,
+        pieces: list[cost.Piece],
+    ) -> None:
+        forms = self._forms
+        if not (coarse := space.problem(operators, steps)):
+            return
+        steps.precondition, steps.direct = partial(coarse.inverse, pieces), space.faithful
+        steps.barriered = lambda diagonal: partial(
+            coarse.inverse, cost.with_diagonal(forms.control_layout, pieces, diagonal)
+        )
+        convex = steps.certified and forms.linear and forms.objective.quadratic
+        cycles = operators.state.inverse().method == "multigrid"
+        if convex and cycles and space.faithful and not self._features.bounded:
+            steps.two_level = two_level(coarse, operators, pieces, steps)
 
     def outdated(self, site: Linearized, batch: Batch) -> bool:
         if self._kind == "own":

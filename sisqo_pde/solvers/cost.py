@@ -45,6 +45,15 @@ class Piece(NamedTuple):
         return matrix if self.rest is None else summed([matrix, self.rest])
 
 
+def with_diagonal(layout: Layout, pieces: list[Piece], diagonal: np.ndarray) -> list[Piece]:
+    """Pieces whose preconditioners have this diagonal added."""
+    raised = []
+    for piece, where in zip(pieces, layout.slices, strict=True):
+        added = diagonal_matrix(piece.control.unknown.vector(diagonal[where]))
+        raised.append(piece._replace(rest=summed([piece.rest, added]) if piece.rest else added))
+    return raised
+
+
 def coupling_matrix(forms: Discretization, operators: Operators) -> PETSc.Mat:
     """B, on all controls together."""
     if len(forms.controls) == len(operators.coupling) == 1:

@@ -1,6 +1,7 @@
 """Solvers for the elliptic blocks: factorization, multigrid, or Chebyshev for mass matrices."""
 
 import math
+from functools import cached_property
 from typing import Literal
 
 import basix
@@ -21,9 +22,9 @@ from sisqo_pde.solvers.diagnosis import low_energy_modes, probe, why_singular
 type Method = Literal["factor", "cycle", "multigrid", "chebyshev"]
 type Use = Literal["brief", "normal", "heavy"]  # some tens of solves, about 100, or several 100
 
-# In 2D, PETSc's own factor is three times quicker to apply than that of MUMPS, but slow to compute.
+# In 2D, PETSc's own factor is four times quicker to apply than that of MUMPS, but slow to compute.
 # It pays up to these numbers of unknowns.
-_OWN_FACTOR: dict[Use, int] = {"brief": 5000, "normal": 150_000, "heavy": 1_200_000}
+_OWN_FACTOR: dict[Use, int] = {"brief": 30_000, "normal": 150_000, "heavy": 1_200_000}
 _GAMG: dict[str, object] = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
@@ -111,7 +112,6 @@ class Inverse:
     ) -> None:
         self.matrix, self.method, self.iterations = matrix, method, 0
         self._prefix, self._unknown, self._ksp = prefix, unknown, PETSc.KSP()
-        self._mirror: Inverse | None = None
         if not math.isfinite(matrix.norm()):
             raise Breakdown("not_finite")
         self.symmetric, self._sign = is_symmetric(matrix), diagonal_sign(matrix)
@@ -161,7 +161,7 @@ class Inverse:
         dim = self._unknown.space.mesh.topology.dim
         kind = "cholesky" if self.symmetric else "lu"
         factor: dict[str, object] = {"ksp_type": "preonly", "pc_type": kind}
-        pays = self._sign and size <= _OWN_FACTOR["brief" if dim == 3 else use]
+        pays = self._sign and size <= (_SMALL if dim == 3 else _OWN_FACTOR[use])
         if serial and (pays or not package):
             self._set_up(factor | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0})
             if self._accurate():
@@ -251,13 +251,20 @@ class Inverse:
     def solve_transposed(self, rhs: PETSc.Vec) -> PETSc.Vec:
         if self.symmetric or self._ksp.pc.getType() != "gamg":
             return self._solve(rhs, transposed=not self.symmetric)
-        # Gauss-Seidel sweeps have no transpose in PETSc, so A' gets a hierarchy of its own.
-        if self._mirror is None:
-            mirrored = self.matrix.transpose(PETSc.Mat())
-            self._mirror = Inverse(mirrored, self._prefix, self.method, self._unknown)
-        solution = self._mirror.solve(rhs)
-        self.iterations, self._mirror.iterations = self.iterations + self._mirror.iterations, 0
+        mirror = self._mirror
+        solution = mirror.solve(rhs)
+        self.iterations, mirror.iterations = self.iterations + mirror.iterations, 0
         return solution
+
+    def cycle(self, rhs: PETSc.Vec, transposed: bool) -> PETSc.Vec:
+        """The preconditioner of an iterative solve, once."""
+        solver = self._mirror if transposed and not self.symmetric else self
+        return applied(solver._ksp.pc.apply, rhs)
+
+    @cached_property
+    def _mirror(self) -> "Inverse":
+        """Gauss-Seidel sweeps have no transpose in PETSc, so A' gets a hierarchy of its own."""
+        return Inverse(self.matrix.transpose(PETSc.Mat()), self._prefix, self.method, self._unknown)
 
     def _solve(self, rhs: PETSc.Vec, transposed: bool) -> PETSc.Vec:
         if rhs.norm() == 0:

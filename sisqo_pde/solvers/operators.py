@@ -68,6 +68,11 @@ class StateOperator:
     def solve_transposed(self, rhs: PETSc.Vec) -> PETSc.Vec:
         return self.solve(rhs, transposed=True)
 
+    def cycle(self, rhs: PETSc.Vec, transposed: bool = False) -> PETSc.Vec:
+        """One V-cycle, where it solves by multigrid."""
+        self._policy.iterations += 1
+        return self.inverse().cycle(rhs, transposed)
+
 
 class Operators(NamedTuple):
     """A, B and the objective's Hessian. Rows and columns of blocks are parts of x."""

@@ -1,8 +1,8 @@
 """The tangential subproblem on a region of admissible controls.
 
 It is solved by the primal-dual active set method of Hintermueller, Ito and Kunisch (2003), which
-is a semismooth Newton method. That method can cycle when the regularization is small, so a
-watchdog damps it whenever it stops finding lower points.
+is a semismooth Newton method. That method can cycle when the regularization is small. Whenever
+it stops finding lower points, interior points find it a better set, or else a watchdog damps it.
 """
 
 import math
@@ -16,6 +16,7 @@ from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.optimizer.metric import root_of_product
 from sisqo_pde.optimizer.solver import EXHAUSTED, Tangential
 from sisqo_pde.optimizer.subproblem import Candidate, Kept, Subproblem
+from sisqo_pde.steps.interior import InteriorPoint
 from sisqo_pde.steps.projected import ProjectedSteps
 from sisqo_pde.steps.reduced import ReducedProblem
 from sisqo_pde.steps.region import Region, Stationarity
@@ -68,7 +69,7 @@ class ActiveSetSolve:
         )
         self._pull = subproblem.point.row_multipliers @ region.rows  # part of the Lagrangian
         self._gradient = self._reduced.gradient.array_r - self._pull
-        self._penalty, self._iterations = penalty, 0
+        self._penalty, self._iterations, self._was_inside = penalty, 0, False
         self._start = self._trial(np.zeros_like(self._gradient))
 
     def run(self) -> Tangential:
@@ -100,7 +101,9 @@ class ActiveSetSolve:
                 damping = damping / 3 if damping >= 0.3 * (1 + self._subproblem.shift) else 0.0
                 continue
             misses += 1
-            if misses % patience == 0:  # one step uphill is often the way to the right set
+            if misses == patience and self._may_go_inside(best, face):
+                (trial, face), misses, damping = self._from_inside(trial), 1, 0.0
+            elif misses % patience == 0:  # one step uphill is often the way to the right set
                 damping = 10 * max(damping, 1 + self._subproblem.shift)
                 if misses >= 3 * patience:
                     lower = self._descend(best, 1 / (1 + damping))
@@ -215,6 +218,29 @@ class ActiveSetSolve:
         found = region.stationarity(step, gradient + damped(d), clipped, pressed)
         u = start.u + self._steps.extend(d) if self._penalty else start.u
         return self._trial(step), self._face(step, found, u, pressed)
+
+    def _may_go_inside(self, best: _Trial, face: _Face) -> bool:
+        """Once, and not where rounding error is all that keeps a lower point from showing."""
+        plain = self._steps.barriered and not (self._was_inside or len(self._region.rows))
+        return bool(
+            plain and self._region.comm.allreduce((best.found.held != face.found.held).sum())
+        )
+
+    def _from_inside(self, last: _Trial) -> tuple[_Trial, _Face]:
+        """The face that interior points tend to. `last` tells the size of a step."""
+        region, barriered, shift = self._region, self._steps.barriered, self._subproblem.shift
+        assert barriered
+        search = InteriorPoint(
+            self._reduced,
+            self._cost,
+            lambda diagonal, fixed: barriered(diagonal)(fixed, shift),
+            region,
+            math.sqrt(region.dot(last.step, region.diagonal * last.step)) or last.residual,
+        )
+        step, held = search.run(self._trial(search.step).gradient)
+        self._iterations, self._was_inside = self._iterations + search.iterations, True
+        trial = self._trial(step)
+        return trial, self._face(step, region.stationarity(step, trial.gradient, held), trial.u)
 
     def _descend(self, start: _Trial, length: float) -> _Trial:
         """A projected gradient step with sufficient decrease, which rules out cycles."""

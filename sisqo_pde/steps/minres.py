@@ -31,6 +31,24 @@ class KktSystem(NamedTuple):
     unpack: Callable[[PETSc.Vec], tuple[PETSc.Vec, PETSc.Vec]]  # gives u and delta
 
 
+def kkt_system(subproblem: Subproblem) -> KktSystem:
+    """Preconditioned by diag(R^-1, S^-1)."""
+    metric, point = subproblem.metric, subproblem.point
+    layout = Layout(point.x.comm.tompi4py(), [point.x.sizes, point.y.sizes])
+    blocks = [
+        Block(0, 0, subproblem.hessian),
+        Block(0, 1, point.site.jacobian, transposed=True),
+        Block(1, 0, point.site.jacobian),
+    ]
+    inverse = block_diagonal(layout, [metric.inverse, metric.constraint_inverse])
+    return KktSystem(
+        block_matrix(layout, layout, blocks),
+        layout.join(-subproblem.gradient),
+        None if metric.euclidean else inverse,
+        lambda solution: (layout.part(solution, 0), layout.part(solution, 1)),
+    )
+
+
 class KrylovSteps(StepSolver):
     """Works in any metric, and needs only products with H, J and J'."""
 
@@ -85,22 +103,7 @@ class KrylovSteps(StepSolver):
         return v, metric.weigh(jacobian @ v), iterations
 
     def tangential(self, subproblem: Subproblem) -> Tangential:
-        """MINRES on the KKT system, preconditioned by diag(R^-1, S^-1)."""
-        metric, point = self.metric, subproblem.point
-        layout = Layout(point.x.comm.tompi4py(), [point.x.sizes, point.y.sizes])
-        blocks = [
-            Block(0, 0, subproblem.hessian),
-            Block(0, 1, point.site.jacobian, transposed=True),
-            Block(1, 0, point.site.jacobian),
-        ]
-        inverse = block_diagonal(layout, [metric.inverse, metric.constraint_inverse])
-        system = KktSystem(
-            block_matrix(layout, layout, blocks),
-            layout.join(-subproblem.gradient),
-            None if metric.euclidean else inverse,
-            lambda solution: (layout.part(solution, 0), layout.part(solution, 1)),
-        )
-        return self._minres(subproblem, system)
+        return self._minres(subproblem, kkt_system(subproblem))
 
     def _minres(self, subproblem: Subproblem, system: KktSystem) -> Tangential:
         kkt, rhs, inverse, unpack = system

@@ -17,6 +17,7 @@ from sisqo_pde.optimizer.model import Site
 from sisqo_pde.optimizer.parameters import Parameters
 from sisqo_pde.optimizer.solver import Tangential
 from sisqo_pde.optimizer.subproblem import Accuracy, Point, Subproblem
+from sisqo_pde.steps.at_once import TwoLevel, solve_at_once
 from sisqo_pde.steps.deflation import Deflation
 from sisqo_pde.steps.free import FreeSolve
 from sisqo_pde.steps.projected_metric import ProjectedMetric
@@ -25,6 +26,8 @@ from sisqo_pde.steps.reduced import NullSpaceSteps
 
 class ProjectedSteps(NullSpaceSteps):
     """`BoundedSteps` adds limits on the control."""
+
+    two_level: TwoLevel | None = None  # where CG's solves with A would cost many V-cycles
 
     def __init__(
         self, metric: ProjectedMetric, coupling: PETSc.Mat, parameters: Parameters
@@ -68,6 +71,12 @@ class ProjectedSteps(NullSpaceSteps):
         return self.metric.layout.join(change.left), change, 0
 
     def tangential(self, subproblem: Subproblem) -> Tangential:
+        if self.two_level and not subproblem.shift and subproblem.gradient.norm() > 0:
+            end = solve_at_once(subproblem, self.two_level)
+            if end.candidate:
+                return end
+            self.two_level = None
+            return self._again(subproblem, end)
         solve = FreeSolve(self, subproblem, self.direct and self._loose)
         blocks, (known, deflation) = subproblem.hessian.blocks, self._last
         self._last = blocks, solve.deflation
@@ -75,5 +84,8 @@ class ProjectedSteps(NullSpaceSteps):
         if not solve.drifted:
             return end
         self._loose = False
-        exact = self.tangential(subproblem)
-        return exact._replace(iterations=end.iterations + exact.iterations)
+        return self._again(subproblem, end)
+
+    def _again(self, subproblem: Subproblem, failed: Tangential) -> Tangential:
+        end = self.tangential(subproblem)
+        return end._replace(iterations=failed.iterations + end.iterations)

@@ -33,6 +33,8 @@ class NullSpaceSteps(StepSolver):
     solves_state = True
     # Gives a preconditioner for the Hessian plus a diagonal on the state.
     stiffened: Callable[[PETSc.Vec], Preconditioner] | None = None
+    # The same for a diagonal on the control, where one is at hand that makes CG short.
+    barriered: Callable[[np.ndarray], Preconditioner] | None = None
 
     def __init__(
         self, metric: ProjectedMetric, coupling: PETSc.Mat, parameters: Parameters
