@@ -23,6 +23,7 @@ class Hessians:
         self._hessian, self._whole = steps.hessian(point, point.y, batch), True
         self._gauss_newton_left = traits.gauss_newton and not traits.linear
         self._blends = iter(_BLENDS) if steps.parameters.hessian_modification == "blend" else None
+        self._lacking = 0.0
         self._share, self.shift, self._first = 1.0, damping, damping
 
     def matrix(self) -> PETSc.Mat:
@@ -50,6 +51,13 @@ class Hessians:
         """The factor by which the shift has shortened the step, up to 100."""
         curvature = self.curvature(candidate) if self.shift else 0.0
         return curvature / max(curvature - self.shift, curvature / 100) if curvature else 1.0
+
+    def settle(self, end: Tangential) -> bool:
+        """Whether to do with a mere descent, and leave the shift that it lacks to the next step."""
+        if self._gauss_newton_left:
+            return False
+        self._lacking, self._whole = end.shift, False
+        return True
 
     def modify(self, end: Tangential) -> bool:
         """Move on to the next stand-in, if there is one."""
@@ -81,6 +89,8 @@ class Hessians:
         if self._blends or d.tangential_length == 0:
             return 0.0
         if self._steps.solves_state:
+            if self._lacking:
+                return self._lacking
             if taken < 1:
                 return self.shift + curvature * min(1 / taken - 1, 1)
             # A step to the least value of the model gains half of its slope, and more if damped.

@@ -128,11 +128,14 @@ class Sisqo:
             previous_residual=state.previous_residual,
             max_iterations=parameters.max_krylov_per_step,
             shift=hessians.shift,
+            descent_suffices=state.feasible and accuracy.rough and not np.any(point.weighed.rows),
         )
         while True:
             end = self.meter.tangential(subproblem)
             if end.candidate and end.candidate.test:
                 return subproblem, end.candidate
+            if end.descent and end.descent.direction.slope < 0 and hessians.settle(end):
+                return subproblem, end.descent
             if end.failure and not _modification_may_help(subproblem, end):
                 raise end.failure
             if not hessians.modify(end):

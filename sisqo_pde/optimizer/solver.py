@@ -25,6 +25,7 @@ class Tangential(NamedTuple):
     iterations: int
     failure: Breakdown | None = None
     shift: float = 0.0  # that the Hessian seems to need
+    descent: Candidate | None = None  # passes no test, but lowers the model
 
 
 class Errors(NamedTuple):

@@ -16,6 +16,7 @@ from sisqo_pde.optimizer.model import Site
 from sisqo_pde.optimizer.parameters import Parameters
 
 ROUNDING = 1e-13  # residuals below this share of |x| count as rounding error
+_ROUGH = 1e-3
 _SOLVED = 1e-9  # and so does Ju below this share of |u|
 
 
@@ -57,6 +58,10 @@ class Accuracy:
     # If the model is exact: from a step, the residual that would end the run after it.
     final: Callable[[PETSc.Vec], float] | None = None
     noisy: bool = False  # the gradient is a sample's
+
+    @property
+    def rough(self) -> bool:
+        return self.relative > _ROUGH and not self.noisy
 
     def bound(self, initial: float, loosest: float) -> float:
         wanted = min(self.relative * initial, self.needed)
@@ -103,6 +108,7 @@ class Subproblem:
     previous_residual: float
     max_iterations: int
     shift: float = 0.0  # the multiple of the metric's damping that is part of `hessian`
+    descent_suffices: bool = False  # the true objective judges the step, and the end is not near
 
     @cached_property
     def _hessian_v(self) -> PETSc.Vec:

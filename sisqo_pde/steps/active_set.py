@@ -24,7 +24,8 @@ from sisqo_pde.steps.rows import NullSpace
 
 # After a clip the residual sits in a few stiff modes, so a looser solve picks wrong sets.
 _FACE_TOLERANCE = 1e-4
-_DAMPED_TOLERANCE = 0.03  # for a step that is only one of many
+_DAMPED_TOLERANCE = 0.1  # for a step that is only one of many
+_SHARES = 1.0, 0.3, 0.1, 0.03, 0.01  # of a step that negative curvature has cut off
 _MAX_FACES = 100
 _PATIENCE = 2, 6  # steps without a lower point before damping: without a penalty, and with one
 
@@ -92,24 +93,26 @@ class ActiveSetSolve:
                 )
                 return Tangential(self._judge(best), self._iterations, failure)
             trial, face = self._newton_step(trial, face, damping, min(bound, floor) / 2)
+            if lower := self._rise(best, trial) < 0:
+                best = trial
             if not reduced.convex:
-                return Tangential(
-                    None, self._iterations, shift=2 * (reduced.lack + self._subproblem.shift)
-                )
-            if self._rise(best, trial) < 0:
-                best, misses = trial, 0
+                return self._unfinished(best)
+            if lower:
+                misses = 0
                 damping = damping / 3 if damping >= 0.3 * (1 + self._subproblem.shift) else 0.0
                 continue
             misses += 1
-            if misses == patience and self._may_go_inside(best, face):
+            settled = not self._region.comm.allreduce((best.found.held != face.found.held).sum())
+            if settled and not (self._penalty or damping) and (candidate := self._judge(best)).test:
+                return Tangential(candidate, self._iterations)  # only rounding error is left
+            if misses == patience and not settled and self._may_go_inside():
                 (trial, face), misses, damping = self._from_inside(trial), 1, 0.0
             elif misses % patience == 0:  # one step uphill is often the way to the right set
                 damping = 10 * max(damping, 1 + self._subproblem.shift)
                 if misses >= 3 * patience:
-                    lower = self._descend(best, 1 / (1 + damping))
-                    if lower is best:
+                    before, best = best, self._descend(best, 1 / (1 + damping))
+                    if best is before:
                         break
-                    best = lower
                 trial, face, most = (
                     best,
                     self._face(best.step, best.found, best.u),
@@ -117,6 +120,15 @@ class ActiveSetSolve:
                 )
         # A more convex subproblem is an easier one.
         return Tangential(self._judge(best), self._iterations, shift=math.sqrt(most))
+
+    def _unfinished(self, best: _Trial) -> Tangential:
+        """At negative curvature."""
+        reduced, subproblem = self._reduced, self._subproblem
+        shift = 2 * (reduced.lack + subproblem.shift)
+        useful = subproblem.descent_suffices and best is not self._start
+        return Tangential(
+            None, self._iterations, None, shift, self._judge(best) if useful else None
+        )
 
     def _trial(self, step: np.ndarray) -> _Trial:
         reduced, subproblem = self._reduced, self._subproblem
@@ -209,7 +221,7 @@ class ActiveSetSolve:
         )
         self._iterations, reduced.looseness = self._iterations + iterations, margin * share
         if not reduced.convex:
-            return start, face
+            return self._along(start, piece, d.array_r), face
         if failure and failure.status != "krylov_stalled":
             raise failure
         step, clipped, pressed = piece.project(start.step + d.array_r)
@@ -219,12 +231,16 @@ class ActiveSetSolve:
         u = start.u + self._steps.extend(d) if self._penalty else start.u
         return self._trial(step), self._face(step, found, u, pressed)
 
-    def _may_go_inside(self, best: _Trial, face: _Face) -> bool:
-        """Once, and not where rounding error is all that keeps a lower point from showing."""
-        plain = self._steps.barriered and not (self._was_inside or len(self._region.rows))
-        return bool(
-            plain and self._region.comm.allreduce((best.found.held != face.found.held).sum())
-        )
+    def _along(self, start: _Trial, piece: Region, d: np.ndarray) -> _Trial:
+        """A lower point toward where CG had got before it met negative curvature, or `start`."""
+        lack, trials = self._reduced.lack, _SHARES if self._subproblem.descent_suffices else ()
+        points = (self._trial(piece.project(start.step + share * d)[0]) for share in trials)
+        found = next((trial for trial in points if self._rise(start, trial) < 0), start)
+        self._reduced.lack = lack
+        return found
+
+    def _may_go_inside(self) -> bool:
+        return bool(self._steps.barriered and not (self._was_inside or len(self._region.rows)))
 
     def _from_inside(self, last: _Trial) -> tuple[_Trial, _Face]:
         """The face that interior points tend to. `last` tells the size of a step."""
