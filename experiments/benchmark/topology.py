@@ -84,6 +84,7 @@ def ipopt(
             "sb": "yes",
             "tol": 1e-6,
             "theta_max_fact": 1e-2,  # or it lowers the objective by breaking the PDE
+            "watchdog_shortened_iter_trigger": 0,  # as the watchdog's steps do on fine meshes
             "max_wall_time": LIMIT,
         },
         "print_time": False,

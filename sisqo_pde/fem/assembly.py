@@ -17,8 +17,11 @@ from sisqo_pde.fem.slots import Slots
 from sisqo_pde.fem.unknowns import Variable, projected, pulled
 from sisqo_pde.linalg.blocks import Block
 from sisqo_pde.process.compiler import precompiled
+from sisqo_pde.process.memory import trim_heap
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.statement import analysis
+
+_MANY_ENTRIES = 10_000_000
 
 
 def _same_dofs(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
@@ -73,6 +76,8 @@ class Assembler:
         if pattern is None:
             pattern = fem.create_sparsity_pattern(compiled)
             pattern.finalize()
+            if pattern.num_nonzeros > _MANY_ENTRIES:  # building it took a fifth of a run's memory
+                trim_heap()
             self._patterns.append((rows, pattern))
         return MatrixSum(compiled, pattern)
 

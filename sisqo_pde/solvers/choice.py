@@ -23,11 +23,13 @@ from sisqo_pde.solvers.inverses import Inverse, Use, diagonal_sign
 from sisqo_pde.solvers.operators import Operators, Policy, StateOperator
 from sisqo_pde.solvers.two_level import two_level
 from sisqo_pde.statement import analysis
+from sisqo_pde.steps.at_once import TwoLevel
 from sisqo_pde.steps.bounded import projected_steps
 from sisqo_pde.steps.minres import KrylovSteps
 from sisqo_pde.steps.projected import ProjectedSteps
 
 _LARGE = 20_000  # unknowns of the state
+_FEW_CYCLES = 8  # for two digits, where multigrid suits the operator
 _TOLERANCE = 1e-10  # of an iterative solve, in the energy norm, relative to the state
 
 
@@ -96,6 +98,11 @@ class PdeSolvers:
         self.policy = Policy(options.linear_solver, uses[constant + bounded])
         self._features = Features(options.step_solver, bounded, forms.problem.metric is not None)
         self._coarse: CoarseSpace | None = CoarseSpace(forms, bounded)
+        self._convex = forms.linear and forms.objective.quadratic and not bounded
+        # Random PDEs ask for `projected`. They solve so often that factors pay.
+        self.policy.by_cycles = (
+            self._convex and options.step_solver == "auto" and self._coarse.possible
+        )
         self._kind, self._steady = "", True  # steady: Rz depends on its operators alone
         self._built: Operators | None = None
         self._matching: matching.MatchingMetric | None = None
@@ -147,8 +154,9 @@ class PdeSolvers:
 
     def _projected(self, site: Linearized, operators: Operators, batch: Batch) -> ProjectedSteps:
         forms = self._forms
-        operators.state.inverse()
         pieces = self.pieces(site, batch)
+        self.policy.by_cycles &= bool(self._coarse and self._coarse.applies(operators, pieces))
+        operators.state.inverse()
         metric = metrics.projected_metric(
             forms, operators, cost.joined(forms.control_layout, self.policy, pieces)
         )
@@ -166,6 +174,8 @@ class PdeSolvers:
             )
         if self._coarse and not crossed and self._coarse.applies(operators, pieces):
             self._add_coarse(self._coarse, steps, operators, pieces)
+        if not steps.two_level:
+            self._stop_cycling()
         self._steady = metric.cost.definite or forms.objective.quadratic
         return steps
 
@@ -183,10 +193,15 @@ class PdeSolvers:
         steps.barriered = lambda diagonal: partial(
             coarse.inverse, cost.with_diagonal(forms.control_layout, pieces, diagonal)
         )
-        convex = steps.certified and forms.linear and forms.objective.quadratic
-        cycles = operators.state.inverse().method == "multigrid"
-        if convex and cycles and space.faithful and not self._features.bounded:
-            steps.two_level = two_level(coarse, operators, pieces, steps)
+        inverse = operators.state.inverse()
+        # So far it has done one rough solve.
+        cycles = inverse.method == "multigrid" and inverse.iterations <= _FEW_CYCLES
+        if self._convex and steps.certified and cycles and space.faithful:
+            parts = two_level(coarse, operators, pieces, steps)
+            steps.two_level = TwoLevel(*parts, self._stop_cycling)
+
+    def _stop_cycling(self) -> None:
+        self.policy.by_cycles = False
 
     def outdated(self, site: Linearized, batch: Batch) -> bool:
         if self._kind == "own":

@@ -30,7 +30,13 @@ class CoarseSpace:
     def __init__(self, forms: Discretization, bounded: bool) -> None:
         self._forms, self._bounded, self.used = forms, bounded, False
         self.faithful = False  # enough so that CG needs no long memory
-        self._failed = not self._size(np.inf)
+        space = forms.state.space
+        self.possible = bool(
+            self._size(np.inf)
+            and not space.ufl_element().is_mixed
+            and space.element.interpolation_ident
+            and not all(control.scalars for control in forms.controls)
+        )
         self._lattices: dict[int, PETSc.Mat] = {}
 
     def _size(self, stiffness: float) -> int:
@@ -45,13 +51,10 @@ class CoarseSpace:
         return size
 
     def applies(self, operators: Operators, pieces: list[Piece]) -> bool:
-        space, tracking = self._forms.state.space, operators.diagonal(STATE)
+        tracking = operators.diagonal(STATE)
         return bool(
-            not self._failed
-            and not space.ufl_element().is_mixed
-            and space.element.interpolation_ident
+            self.possible
             and all(piece.pointwise for piece in pieces)
-            and not all(piece.control.scalars for piece in pieces)
             and tracking
             and all(term.getDiagonal().min()[1] >= 0 for term in tracking)
             and diagonal_sign(operators.state.matrix)
@@ -71,7 +74,7 @@ class CoarseSpace:
             if coarse and least < coarse.curvature(probe) / curvature < _MOST_SHARE:
                 self.used, self.faithful = True, basis is self._lattices[size]
                 return coarse
-        self._failed = True
+        self.possible = False
         return None
 
     def _bases(self, operators: Operators, size: int) -> Iterator[PETSc.Mat | None]:

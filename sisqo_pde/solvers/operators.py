@@ -10,7 +10,7 @@ from sisqo_pde.linalg.blocks import Block, Shell
 from sisqo_pde.solvers.inverses import Inverse, Method, Use, diagonal_sign, is_symmetric
 
 # The most unknowns to factor, by dimension: as a preconditioner, and where solves must be exact.
-_FACTOR_LIMITS = {False: {2: 100_000, 3: 5_000}, True: {2: 2_500_000, 3: 50_000}}
+_FACTOR_LIMITS = {False: {2: 50_000, 3: 5_000}, True: {2: 2_500_000, 3: 50_000}}
 
 
 class Policy:
@@ -19,10 +19,13 @@ class Policy:
     def __init__(self, linear_solver: str, use: Use) -> None:
         self.linear_solver, self.use, self.iterations = linear_solver, use, 0
         self.chose_multigrid = False  # for a state operator, unasked
+        self.by_cycles = False  # the step solver hopes to need little more of A than V-cycles
         self.spare: Inverse | None = None  # of a retired operator
 
     def method(self, unknown: Unknown, exact: bool) -> Method:
-        limit = _FACTOR_LIMITS[exact].get(unknown.space.mesh.topology.dim, math.inf)
+        limit = _FACTOR_LIMITS[exact and not self.by_cycles].get(
+            unknown.space.mesh.topology.dim, math.inf
+        )
         choice = self.linear_solver
         if choice == "factor" or (choice == "auto" and unknown.size[1] <= limit):
             return "factor"
@@ -38,11 +41,11 @@ class StateOperator:
 
     def inverse(self) -> Inverse:
         policy, known = self._policy, self._inverse
-        if known and (known.method == "factor" or policy.linear_solver != "factor"):
+        method = policy.method(self._unknown, exact=True)
+        if known and known.method in ("factor", method):
             return known
         self._inverse = known = None
         PETSc.garbage_cleanup(self._unknown.comm)  # frees the factors of earlier points
-        method = policy.method(self._unknown, exact=True)
         if method == "multigrid" and policy.linear_solver == "auto":
             scalar = not self._unknown.function.ufl_shape  # then convection does no harm
             elliptic = diagonal_sign(self.matrix) and (scalar or is_symmetric(self.matrix))

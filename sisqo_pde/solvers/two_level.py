@@ -8,18 +8,18 @@ smooth ones, through which state, control and adjoint depend on each other.
 from petsc4py import PETSc
 
 from sisqo_pde.fem.discretization import STATE
-from sisqo_pde.linalg.blocks import Layout, transposed_product
+from sisqo_pde.linalg.blocks import Apply, Layout, transposed_product
 from sisqo_pde.solvers.coarse_problem import CoarseProblem
 from sisqo_pde.solvers.cost import Piece
 from sisqo_pde.solvers.diagnosis import probe
 from sisqo_pde.solvers.operators import Operators
-from sisqo_pde.steps.at_once import TwoLevel
 from sisqo_pde.steps.projected import ProjectedSteps
 
 
 def two_level(
     coarse: CoarseProblem, operators: Operators, pieces: list[Piece], steps: ProjectedSteps
-) -> TwoLevel:
+) -> tuple[Apply, PETSc.Vec]:
+    """With the scales of the unknowns."""
     metric, operator, coupling = steps.metric, operators.state, steps.coupling
     layout = Layout(metric.layout.comm, [*metric.layout.sizes, metric.layout.sizes[STATE]])
     correct, tracking = coarse.correction(pieces), operators.diagonal(STATE)
@@ -42,4 +42,4 @@ def two_level(
     share = pull.dot(pull / diagonal) / field.dot(weights * field)
     scales = layout.join(weights, diagonal, share * weights)
     scales.sqrtabs()
-    return TwoLevel(precondition, scales)
+    return precondition, scales

@@ -4,6 +4,7 @@ Projected CG needs two solves with A per iteration. Where those are by multigrid
 V-cycles in their place. It does not notice negative curvature, so it is for convex problems.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -21,17 +22,18 @@ _OPTIONS: dict[str, object] = {
     "ksp_gmres_restart": 40,
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
 }
-_MOST = 120  # iterations, beyond which projected CG is the better choice
+_MOST = 80  # iterations, beyond which projected CG is the better choice
 
 
 class TwoLevel(NamedTuple):
     precondition: Apply
     scales: PETSc.Vec  # bring the entries of x and y to one unit
+    give_up: Callable[[], None]  # tells its owner that solves with A will be needed after all
 
 
 def solve_at_once(subproblem: Subproblem, two_level: TwoLevel) -> Tangential:
     """Without a candidate if it has failed."""
-    (kkt, rhs, _, unpack), (inverse, scales) = kkt_system(subproblem), two_level
+    (kkt, rhs, _, unpack), (inverse, scales, _) = kkt_system(subproblem), two_level
     accuracy, initial = subproblem.accuracy, subproblem.point.residual
     share = accuracy.bound(initial, subproblem.parameters.krylov_tolerance) / initial
     first, final = 0.0, accuracy.final

@@ -75,6 +75,7 @@ class ProjectedSteps(NullSpaceSteps):
             end = solve_at_once(subproblem, self.two_level)
             if end.candidate:
                 return end
+            self.two_level.give_up()
             self.two_level = None
             return self._again(subproblem, end)
         solve = FreeSolve(self, subproblem, self.direct and self._loose)
