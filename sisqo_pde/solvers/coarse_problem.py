@@ -7,6 +7,8 @@ of which CG would need an iteration. Every rank holds the small matrices whole.
 
 import math
 from collections.abc import Callable
+from functools import reduce
+from operator import add
 
 from mpi4py import MPI
 
@@ -62,21 +64,24 @@ class CoarseProblem:
 
     def __init__(self, basis: PETSc.Mat, operators: Operators, layout: Layout) -> None:
         self._basis, self._layout, self._comm = basis, layout, layout.comm
+        self._last: tuple[list[Piece], object, _Solve] | None = None
         operator = self._whole(operators.state.matrix)
         # Hats that the mesh's nodes cannot tell apart would leave it singular.
         self._operator = operator + sparse.diags_array(1e-10 * operator.diagonal())
+        self._adjoint = self._operator.T.tocsr()
         self._tracking: sparse.sparray = sum(map(self._whole, operators.diagonal(STATE)))
         sources = [sparse.csr_array((size[0], basis.size[1])) for size in layout.sizes]
         for block in operators.coupling:
             sources[block.column - 1] += _rows(block.matrix.transposeMatMult(basis))
         self._sources = sparse.vstack(sources, format="csr")  # U', on this rank's controls
+        self._loads = self._sources.T.tocsr()  # U
 
     def _whole(self, matrix: PETSc.Mat) -> sparse.csr_array:
         return sparse.vstack(self._comm.allgather(_rows(matrix.ptap(self._basis))), format="csr")
 
     def curvature(self, control: PETSc.Vec) -> float:
         """Without that of the cost."""
-        source = self._comm.allreduce(self._sources.T @ control.array_r)
+        source = self._comm.allreduce(self._loads @ control.array_r)
         try:
             state = _factor(self._operator)(source)
         except RuntimeError:  # singular
@@ -84,8 +89,14 @@ class CoarseProblem:
         return float(state @ (self._tracking @ state))
 
     def inverse(self, pieces: list[Piece], held: np.ndarray | None, shift: float) -> Apply:
-        """Of the reduced Hessian."""
-        solve, nothing = self._solver(pieces, held, shift), np.zeros(2 * self._basis.size[1])
+        """Of the reduced Hessian. Near the end, the held entries stay the same."""
+        key = shift, None if held is None else held.tobytes()
+        if self._comm.allreduce(
+            not (self._last and self._last[0] is pieces and self._last[1] == key)
+        ):
+            self._last = pieces, key, self._solver(pieces, held, shift)
+        assert self._last
+        solve, nothing = self._last[2], np.zeros(2 * self._basis.size[1])
         return lambda x, y: solve(x, nothing)[0].copy(y)
 
     def correction(self, pieces: list[Piece]) -> Callable[..., list[PETSc.Vec]]:
@@ -105,22 +116,21 @@ class CoarseProblem:
         return correct
 
     def _solver(self, pieces: list[Piece], held: np.ndarray | None, shift: float) -> _Solve:
-        comm, sources, count = self._comm, self._sources, self._basis.size[1]
+        comm, sources, loads, count = self._comm, self._sources, self._loads, self._basis.size[1]
         costs = [piece.hessian(shift) for piece in pieces]
         lumps = np.concatenate([abs(_rows(cost)).sum(axis=1) for cost in costs])
         weights = 1 / lumps if held is None else np.where(held, 0.0, 1 / lumps)
-        response: sparse.sparray = sum(
-            comm.allgather(sources.T @ (sparse.diags_array(weights) @ sources))
-        )
+        scaled = loads.copy()
+        scaled.data *= weights[scaled.indices]
+        response: sparse.sparray = reduce(add, comm.allgather(scaled @ sources))
         operator, tracking = self._operator, self._tracking
-        balance = math.sqrt(abs(response).max() / abs(tracking).max()) or 1.0
-        factor = _factor(
-            sparse.block_array([[operator, -response / balance], [balance * tracking, operator.T]])
-        )
+        balance = math.sqrt(abs(response.data).max(initial=0) / abs(tracking.data).max()) or 1.0
+        blocks = [[operator, response / -balance], [balance * tracking, self._adjoint]]
+        factor = _factor(sparse.block_array(blocks, format="csr"))
         cost = block_diagonal(self._layout, [matrix.mult for matrix in costs])
 
         def lumped(pull: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            rhs = np.r_[given[:count] - sources.T @ (weights * pull), balance * given[count:]]
+            rhs = np.r_[given[:count] - loads @ (weights * pull), balance * given[count:]]
             comm.Allreduce(MPI.IN_PLACE, rhs)
             found = factor(rhs)
             found[count:] /= balance

@@ -10,7 +10,8 @@ from sisqo_pde.linalg.blocks import Block, Shell
 from sisqo_pde.solvers.inverses import Inverse, Method, Use, diagonal_sign, is_symmetric
 
 # The most unknowns to factor, by dimension: as a preconditioner, and where solves must be exact.
-_FACTOR_LIMITS = {False: {2: 50_000, 3: 5_000}, True: {2: 2_500_000, 3: 50_000}}
+_FACTOR_LIMITS = {False: {2: 100_000, 3: 5_000}, True: {2: 2_500_000, 3: 50_000}}
+_BY_CYCLES = {2: 50_000, 3: 5_000}  # where some 60 V-cycles solve the whole problem
 
 
 class Policy:
@@ -23,9 +24,8 @@ class Policy:
         self.spare: Inverse | None = None  # of a retired operator
 
     def method(self, unknown: Unknown, exact: bool) -> Method:
-        limit = _FACTOR_LIMITS[exact and not self.by_cycles].get(
-            unknown.space.mesh.topology.dim, math.inf
-        )
+        limits = _BY_CYCLES if self.by_cycles else _FACTOR_LIMITS[exact]
+        limit = limits.get(unknown.space.mesh.topology.dim, math.inf)
         choice = self.linear_solver
         if choice == "factor" or (choice == "auto" and unknown.size[1] <= limit):
             return "factor"

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -10,7 +12,9 @@ from oracles import PaperProblem
 
 import sisqo_pde as sp
 from problems import boundary, distributed
-from sisqo_pde.solvers import coarse
+from sisqo_pde.solvers import coarse, operators
+from sisqo_pde.steps import at_once
+from sisqo_pde.steps.interior import InteriorPoint
 
 pytestmark = pytest.mark.parallel
 
@@ -19,7 +23,7 @@ pytestmark = pytest.mark.parallel
 def on_small_meshes(monkeypatch):
     monkeypatch.setattr(coarse, "_LEAST_STATES", 0)
     monkeypatch.setattr(coarse, "_LEAST_IN_PLANE", 0)
-    monkeypatch.setattr(coarse, "_COARSENING", 4)
+    monkeypatch.setattr(coarse, "_COARSENING", {2: 4, 3: 8})
 
 
 @pytest.mark.parametrize("solver", ["factor", "multigrid"])
@@ -36,16 +40,60 @@ def test_it_saves_iterations_and_cycles(request, solver):
     assert result.inner_iterations <= plain.inner_iterations / 2
 
 
-@pytest.mark.long
-def test_under_bounds_and_small_regularization(request):
-    def solve():
-        return sp.solve(distributed.problem(24, regularization=1e-7, lower=-200, upper=200))
+@pytest.mark.parametrize(("module", "limit"), [(distributed, 200), (boundary, 5)])
+def test_bounds_with_small_regularization_take_few_iterations(module, limit):
+    direct = PaperProblem(module.__name__.split(".")[1], 20, 1e-7)
+    result = sp.solve(module.problem(20, regularization=1e-7, lower=-limit, upper=limit))
+    assert result.converged and result.krylov_iterations <= 150
+    assert direct.control_error(result, direct.bounded_control(-limit, limit)) < 1e-6
 
-    direct, plain = PaperProblem("distributed", 24, 1e-7), solve()
-    request.getfixturevalue("on_small_meshes")
+
+@pytest.mark.long
+def test_interior_points_find_the_zeros_that_active_sets_find(monkeypatch):
+    def solve():
+        problem = boundary.problem(16, regularization=1e-7, lower=-4)
+        upper = lambda x: np.where(x[0] < 0.2, -4.0, np.inf)  # noqa: E731 - fixed on the left
+        return sp.solve(dataclasses.replace(problem, sparsity=1e-4, upper=upper), tol=1e-8)
+
+    entries, run = [], InteriorPoint.run
+    monkeypatch.setattr(InteriorPoint, "run", lambda *given: entries.append(1) or run(*given))
     result = solve()
-    assert result.converged and result.krylov_iterations <= plain.krylov_iterations / 2
-    assert direct.control_error(result, direct.bounded_control(-200, 200)) < 1e-6
+    monkeypatch.setattr(coarse, "_VERY_STIFF", np.inf)
+    plain = solve()
+    assert result.converged and plain.converged and len(entries) == 1
+    assert result.krylov_iterations < plain.krylov_iterations / 3
+    ours, theirs = result.control.x.array, plain.control.x.array
+    assert ours == pytest.approx(theirs, abs=1e-5) and ((ours == 0) == (theirs == 0)).all()
+    assert MPI.COMM_WORLD.allreduce((ours == 0).sum()) > 0
+
+
+@pytest.fixture
+def by_cycles(monkeypatch, on_small_meshes):
+    monkeypatch.setattr(operators, "_BY_CYCLES", {2: 0})
+
+
+def test_v_cycles_stand_in_for_solves(by_cycles):
+    direct, result = PaperProblem("boundary", 48), sp.solve(boundary.problem(48))
+    assert result.converged and direct.control_error(result, direct.control()) < 1e-6
+    assert direct.state_error(result) < 1e-8
+    assert 2 * result.krylov_iterations < result.inner_iterations <= 100
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("most", [80, 2], ids=["at once", "given up"])
+def test_v_cycles_with_convection_agree_with_a_factor(by_cycles, monkeypatch, most):
+    def solve(**options):
+        problem = distributed.problem(40, regularization=1e-3)
+        w, v = problem.state, problem.residual.arguments()[0]
+        drift = ufl.dot(fem.Constant(w.function_space.mesh, (1.0, 0.5)), ufl.grad(w))
+        flow = 0.05 * ufl.inner(ufl.grad(w), ufl.grad(v)) + (drift - problem.control) * v
+        return sp.solve(dataclasses.replace(problem, residual=flow * ufl.dx), **options)
+
+    monkeypatch.setattr(at_once, "_MOST", most)
+    result, factored = solve(), solve(linear_solver="factor", tol=1e-9)
+    assert result.converged and 0 < result.inner_iterations <= (100 if most > 2 else 40)
+    scale = factored.control_max
+    assert result.control.x.array == pytest.approx(factored.control.x.array, abs=1e-5 * scale)
 
 
 @pytest.mark.long
@@ -65,7 +113,7 @@ def test_aggregates_take_over_where_the_lattice_is_too_stiff(request, monkeypatc
 
     plain, calls, aggregates = solve(), [], coarse.prolongations.aggregates
     request.getfixturevalue("on_small_meshes")
-    monkeypatch.setattr(coarse, "_COARSENING", 16)
+    monkeypatch.setattr(coarse, "_COARSENING", {2: 16})
     monkeypatch.setattr(
         coarse.prolongations, "aggregates", lambda *a: calls.append(a) or aggregates(*a)
     )
