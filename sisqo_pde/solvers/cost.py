@@ -145,7 +145,9 @@ def masked(action: Apply, held: np.ndarray | None) -> Apply:
 
 
 def joined(layout: Layout, policy: Policy, pieces: list[Piece]) -> Cost:
-    inverses = [inverse_of(piece, policy, piece.matrix) for piece in pieces]
+    # Beside a `rest`, the matrix is a mass matrix.
+    plain = (piece._replace(pointwise=piece.pointwise or bool(piece.rest)) for piece in pieces)
+    inverses = [inverse_of(piece, policy, piece.matrix) for piece in plain]
 
     def precondition(held: np.ndarray | None, shift: float) -> Apply:
         actions = []

@@ -202,7 +202,7 @@ class ActiveSetSolve:
         rhs, bound = free(-gradient - slope), 0.0
         noise = 1e-13 * root_of_product(rhs, applied(inverse, rhs)) if face.rows.any() else 0.0
 
-        margin = 1e-3 if self._steps.direct else 0.0
+        margin = 1e-3 if self._steps.trusting else 0.0
         share = _DAMPED_TOLERANCE if self._subproblem.shift > 1e-3 else _FACE_TOLERANCE
 
         def stop(_: PETSc.KSP, iteration: int, residual: float) -> bool:

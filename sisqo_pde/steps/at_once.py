@@ -22,7 +22,7 @@ _OPTIONS: dict[str, object] = {
     "ksp_gmres_restart": 40,
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
 }
-_MOST = 80  # iterations, beyond which projected CG is the better choice
+_MOST = 60  # iterations, beyond which projected CG is the better choice
 
 
 class TwoLevel(NamedTuple):

@@ -35,7 +35,6 @@ class ProjectedSteps(NullSpaceSteps):
         super().__init__(metric, coupling, parameters)
         if metric.cost.ill_posed:  # its reduced Hessian may be singular
             self.first_damping, self.least_damping = 1.0, 1e-6
-        self._loose = True
         self._last: tuple[object, Deflation] = None, Deflation()  # with its Hessian's blocks
 
     def part_lengths(self, x: PETSc.Vec) -> np.ndarray:
@@ -78,13 +77,13 @@ class ProjectedSteps(NullSpaceSteps):
             self.two_level.give_up()
             self.two_level = None
             return self._again(subproblem, end)
-        solve = FreeSolve(self, subproblem, self.direct and self._loose)
+        solve = FreeSolve(self, subproblem, self.trusting)
         blocks, (known, deflation) = subproblem.hessian.blocks, self._last
         self._last = blocks, solve.deflation
         end = solve.run(deflation if blocks and blocks == known and not self.direct else None)
         if not solve.drifted:
             return end
-        self._loose = False
+        self.disappointed = True
         return self._again(subproblem, end)
 
     def _again(self, subproblem: Subproblem, failed: Tangential) -> Tangential:

@@ -24,6 +24,7 @@ from sisqo_pde.steps.projected_metric import Preconditioner, ProjectedMetric
 # Plain CG loses orthogonality to the large eigenvalues, and then repeats them. So directions are
 # kept: as many as fit in the memory of 25 states, within these limits.
 _KEPT_DIRECTIONS = 50, 500
+_MOST_TRUSTING = 50  # iterations. A good coarse space needs far fewer
 
 
 class NullSpaceSteps(StepSolver):
@@ -41,6 +42,12 @@ class NullSpaceSteps(StepSolver):
     ) -> None:
         super().__init__(metric, parameters)
         self.coupling, self.precondition = coupling, metric.cost.precondition
+        self.disappointed = False  # by its coarse space
+
+    @property
+    def trusting(self) -> bool:
+        """Whether CG may do with loose solves and a short memory."""
+        return self.direct and not self.disappointed
 
     def adjoint(self, gradient: PETSc.Vec) -> PETSc.Vec:
         """The multipliers that cancel the state's part of a gradient."""
@@ -110,14 +117,16 @@ class ReducedProblem:
     ) -> tuple[PETSc.Vec, int, Breakdown | None]:
         """Also ends at negative curvature."""
         (_, states), (_, controls), (fewest, most) = *self._layout.sizes, _KEPT_DIRECTIONS
+        kept, limit = min(max(fewest, 25 * states // controls), most), 10 * controls + 50
         # With a coarse space there are no such eigenvalues, and loose products would spoil them.
-        kept = min(max(fewest, 25 * states // controls), most)
+        if trusting := self._steps.trusting:
+            kept, limit = 2, _MOST_TRUSTING
         defaults = {
             "ksp_type": "fcg",
-            "ksp_fcg_mmax": 2 if self._steps.direct else kept,
+            "ksp_fcg_mmax": kept,
             "ksp_fcg_truncation_type": "standard",
             "ksp_norm_type": "natural",
-            "ksp_max_it": min(self._subproblem.max_iterations, 10 * controls + 50),
+            "ksp_max_it": min(self._subproblem.max_iterations, limit),
         }
         raised: list[Breakdown] = []
 
@@ -134,4 +143,6 @@ class ReducedProblem:
             return not self.convex or stop(ksp, iteration, residual)
 
         operator = Shell.of(self._layout.comm, rhs.sizes, rhs.sizes, action)
-        return run_krylov("sisqo_projected_", defaults, operator, inverse, rhs, ended)
+        end = run_krylov("sisqo_projected_", defaults, operator, inverse, rhs, ended)
+        self._steps.disappointed |= trusting and end[1] >= limit
+        return end

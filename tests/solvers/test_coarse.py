@@ -67,6 +67,22 @@ def test_interior_points_find_the_zeros_that_active_sets_find(monkeypatch):
     assert MPI.COMM_WORLD.allreduce((ours == 0).sum()) > 0
 
 
+@pytest.mark.long
+def test_a_lattice_that_misses_boundary_layers_costs_a_few_times_the_work_at_most(request):
+    def solve():
+        problem = boundary.problem(32)
+        w, v = problem.state, problem.residual.arguments()[0]
+        flow = 0.01 * ufl.inner(ufl.grad(w), ufl.grad(v)) + (w.dx(0) + w) * v
+        residual = flow * ufl.dx - problem.control * v * ufl.ds(w.function_space.mesh)
+        return sp.solve(dataclasses.replace(problem, residual=residual))
+
+    plain = solve()
+    request.getfixturevalue("on_small_meshes")
+    result = solve()
+    assert result.converged and result.control_norm == pytest.approx(plain.control_norm, rel=1e-6)
+    assert plain.krylov_iterations != result.krylov_iterations <= 4 * plain.krylov_iterations
+
+
 @pytest.fixture
 def by_cycles(monkeypatch, on_small_meshes):
     monkeypatch.setattr(operators, "_BY_CYCLES", {2: 0})
@@ -80,7 +96,7 @@ def test_v_cycles_stand_in_for_solves(by_cycles):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("most", [80, 2], ids=["at once", "given up"])
+@pytest.mark.parametrize("most", [60, 2], ids=["at once", "given up"])
 def test_v_cycles_with_convection_agree_with_a_factor(by_cycles, monkeypatch, most):
     def solve(**options):
         problem = distributed.problem(40, regularization=1e-3)
