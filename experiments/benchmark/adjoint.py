@@ -1,5 +1,7 @@
 """dolfinx-adjoint with TAO's L-BFGS, scaled by the control's mass matrix."""
 
+from collections.abc import Callable
+
 import dolfinx_adjoint as taped
 import numpy as np
 import pyadjoint
@@ -23,25 +25,41 @@ def solve(problem: str, mesh: Mesh, watch: Watch, factor: str) -> Answer:
     rows = nodes.controlled
     answer = Answer(nodes.points[rows], np.zeros(len(rows)), 0)
 
+    def slope_at(values: np.ndarray) -> np.ndarray:
+        answer.iterations += 1
+        control.x.array[rows] = values
+        functional(control)
+        return functional.derivative().x.array[rows]
+
+    def seen(values: np.ndarray) -> bool:
+        answer.control = values
+        return watch(answer)
+
+    minimize(slope_at, seen, to_petsc(nodes.regularization * nodes.control_mass()[rows][:, rows]))
+    return answer
+
+
+def minimize(
+    slope_at: Callable[[np.ndarray], np.ndarray],
+    seen: Callable[[np.ndarray], bool],
+    first_hessian: PETSc.Mat,
+    inverse: object = None,
+) -> None:
+    """A quadratic, from zero until `seen` says so. `inverse` is a Python PC for `first_hessian`."""
     # The value and gradient at the last iterate. Rounding in assembled values could stall the
     # last line searches. The trapezoid rule from here is exact for these quadratics.
-    level, slope = 0.0, np.zeros(len(rows))
+    level, (slope, last) = 0.0, np.zeros((2, first_hessian.size[0]))
 
     def evaluate(_: PETSc.TAO, point: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        answer.iterations += 1
-        control.x.array[rows] = point.array_r
-        functional(control)
-        gradient.array[:] = functional.derivative().x.array[rows]
-        return level + 0.5 * (slope + gradient.array_r) @ (point.array_r - answer.control)
+        gradient.array[:] = slope_at(point.array_r)
+        return level + 0.5 * (slope + gradient.array_r) @ (point.array_r - last)
 
     def observe(tao: PETSc.TAO) -> None:
-        nonlocal level
+        nonlocal level, last
         level, slope[:] = tao.getObjectiveValue(), tao.getGradient()[0].array_r
-        answer.control = tao.getSolution().array_r.copy()
-        if watch(answer):
+        if seen(last := tao.getSolution().array_r.copy()):
             tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
 
-    first_hessian = to_petsc(nodes.regularization * nodes.control_mass()[rows][:, rows])
     tao = PETSc.TAO().create(PETSc.COMM_SELF)
     tao.setType("lmvm")
     tao.setSolution(first_hessian.createVecRight())
@@ -50,9 +68,13 @@ def solve(problem: str, mesh: Mesh, watch: Watch, factor: str) -> Answer:
     tao.setMonitor(observe)
     with configured(tao, OPTIONS), pyadjoint.stop_annotating():
         tao.setLMVMH0(first_hessian)
+        if inverse:
+            solver = tao.getLMVMH0KSP()
+            solver.setType("preonly")
+            solver.pc.setType("python")
+            solver.pc.setPythonContext(inverse)
         tao.solve()
     tao.destroy()
-    return answer
 
 
 def _record(nodes: Discretization, factor: str) -> tuple[pyadjoint.ReducedFunctional, fem.Function]:

@@ -17,7 +17,7 @@ from scipy import sparse
 
 import sisqo_pde as sp
 from experiments.benchmark.discrete import Discretization
-from experiments.benchmark.handwritten import INVERSES, configured, inverse, to_petsc
+from experiments.benchmark.handwritten import INVERSES, inverse, to_petsc
 
 REGULARIZATION = 1e-4
 
@@ -86,53 +86,26 @@ def reduced_cg(mesh: Mesh, steps: int, watch: Watch, factor: str, tight: float =
 
 def dolfinx_adjoint(mesh: Mesh, steps: int, watch: Watch, factor: str) -> int:
     """Tuned as in `adjoint.py`. The count is of evaluations, each a march there and back."""
-    import pyadjoint
-
-    from experiments.benchmark.adjoint import OPTIONS
+    from experiments.benchmark.adjoint import minimize
 
     nodes = Discretization("distributed", mesh)
     functional, controls = _record(nodes, steps, factor)
     free, count = nodes.free, 0
-    level, slope, last = 0.0, np.zeros(steps * len(free)), np.zeros(steps * len(free))
 
-    def evaluate(_: PETSc.TAO, point: PETSc.Vec, gradient: PETSc.Vec) -> float:
+    def slope_at(values: np.ndarray) -> np.ndarray:
         nonlocal count
         if count:  # the tape holds the start already
-            for control, row in zip(controls, point.array_r.reshape(steps, -1), strict=True):
+            for control, row in zip(controls, values.reshape(steps, -1), strict=True):
                 control.x.array[free] = row
             functional(controls)
         count += 1
-        gradient.array[:] = np.concatenate([d.x.array[free] for d in functional.derivative()])
-        return level + 0.5 * (slope + gradient.array_r) @ (point.array_r - last)
-
-    def observe(tao: PETSc.TAO) -> None:
-        nonlocal level
-        level, slope[:] = tao.getObjectiveValue(), tao.getGradient()[0].array_r
-        last[:] = tao.getSolution().array_r
-        if watch(last.reshape(steps, -1)):
-            tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
+        return np.concatenate([d.x.array[free] for d in functional.derivative()])
 
     # The first Hessian is the regularization. Its inverse is one factor, applied to each step.
     block = REGULARIZATION / steps * nodes.mass()[free][:, free]
     first = to_petsc(sparse.block_diag([block] * steps, format="csr"))
-    tao = PETSc.TAO().create(PETSc.COMM_SELF)
-    tao.setType("lmvm")
-    tao.setSolution(first.createVecRight())
-    tao.setObjectiveGradient(evaluate, first.createVecLeft())
-    tao.setTolerances(0, 0, 0)
-    tao.setMonitor(observe)
-    with (
-        configured(tao, OPTIONS),
-        pyadjoint.stop_annotating(),
-        inverse(block, INVERSES[factor]) as solve,
-    ):
-        tao.setLMVMH0(first)
-        solver = tao.getLMVMH0KSP()
-        solver.setType("preonly")
-        solver.pc.setType("python")
-        solver.pc.setPythonContext(_EachStep(solve, steps))
-        tao.solve()
-    tao.destroy()
+    with inverse(block, INVERSES[factor]) as solve:
+        minimize(slope_at, lambda z: watch(z.reshape(steps, -1)), first, _EachStep(solve, steps))
     return count
 
 
