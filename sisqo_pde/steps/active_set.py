@@ -102,7 +102,9 @@ class ActiveSetSolve:
                 damping = damping / 3 if damping >= 0.3 * (1 + self._subproblem.shift) else 0.0
                 continue
             misses += 1
-            settled = not self._region.comm.allreduce((best.found.held != face.found.held).sum())
+            own = self._face(best.step, best.found, best.u)
+            changes = self._region.comm.allreduce((own.found.held != face.found.held).sum())
+            settled = not changes and np.array_equal(own.rows, face.rows)
             if settled and not (self._penalty or damping) and (candidate := self._judge(best)).test:
                 return Tangential(candidate, self._iterations)  # only rounding error is left
             if misses == patience and not settled and self._may_go_inside():
