@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -101,27 +102,16 @@ def _ended(process: subprocess.Popen[str]) -> dict[str, Any]:
 
 
 def table(names: list[str], sizes: list[int], dim: int, tol: float, repeats: int) -> None:
+    """Goes round the cases, so that a slow spell of the machine does not hit one alone."""
     print("| problem | cells | status | Krylov | solves with A | their V-cycles | seconds | GB |")
     print("|---" * 8 + "|")
-    for name in names:
-        for cells in sizes:
-            runs = [_ended(_started(name, cells, dim, tol)) for _ in range(repeats)]
-            counts = (
-                runs[0][key]
-                for key in ("status", "krylov_iterations", "solves", "inner_iterations")
-            )
-            seconds = median(run["seconds"] for run in runs)
-            print(
-                "",
-                name,
-                cells,
-                *counts,
-                f"{seconds:.2f}",
-                f"{runs[0]['GB']:.2f}",
-                "",
-                sep=" | ",
-                flush=True,
-            )
+    done: dict[tuple[str, int], list[dict[str, Any]]] = {case: [] for case in product(names, sizes)}
+    for _, (case, runs) in product(range(repeats), done.items()):
+        runs.append(run := _ended(_started(*case, dim, tol)))
+        if len(runs) == repeats:
+            counts = (run[k] for k in ("status", "krylov_iterations", "solves", "inner_iterations"))
+            measures = (f"{median(r[key] for r in runs):.2f}" for key in ("seconds", "GB"))
+            print("|", " | ".join(map(str, (*case, *counts, *measures))), "|", flush=True)
 
 
 def ranks(cells: int, repeats: int) -> None:
