@@ -17,11 +17,8 @@ from sisqo_pde.fem.slots import Slots
 from sisqo_pde.fem.unknowns import Variable, projected, pulled
 from sisqo_pde.linalg.blocks import Block
 from sisqo_pde.process.compiler import precompiled
-from sisqo_pde.process.memory import trim_heap
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.statement import analysis
-
-_MANY_ENTRIES = 10_000_000
 
 
 def _same_dofs(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
@@ -76,10 +73,12 @@ class Assembler:
         if pattern is None:
             pattern = fem.create_sparsity_pattern(compiled)
             pattern.finalize()
-            if pattern.num_nonzeros > _MANY_ENTRIES:  # building it took a fifth of a run's memory
-                trim_heap()
             self._patterns.append((rows, pattern))
         return MatrixSum(compiled, pattern)
+
+    def forget_patterns(self) -> None:
+        """Once all matrices are assembled, to free their memory."""
+        self._patterns.clear()
 
     def mass(self, space: fem.FunctionSpace) -> PETSc.Mat:
         """Shared, so do not change it."""

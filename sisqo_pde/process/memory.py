@@ -1,6 +1,5 @@
 """How much memory this node offers, and how much this process takes."""
 
-import ctypes
 import os
 import resource
 import sys
@@ -26,12 +25,6 @@ def _read(path: Path) -> str:
         return path.read_text().strip()
     except OSError:
         return ""
-
-
-def trim_heap() -> None:
-    """Give freed blocks back to the system. glibc keeps small ones, of no use to a large array."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
 
 
 def resident_memory() -> int:

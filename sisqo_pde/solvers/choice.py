@@ -116,6 +116,8 @@ class PdeSolvers:
         if self._built is None or operators.state is not self._built.state:
             refuse_floating(forms.state, operators.state.matrix, not forms.linear)
         self._built, self._matching = operators, None
+        if self._convex:
+            forms.assembler.forget_patterns()
         open_choice = (
             "projected" not in (self._kind, self._features.asked) and not self._features.bounded
         )

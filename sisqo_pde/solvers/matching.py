@@ -14,8 +14,7 @@ from petsc4py import PETSc
 
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
 from sisqo_pde.fem.matrices import lumped
-from sisqo_pde.fem.unknowns import restricted
-from sisqo_pde.linalg.blocks import applied, block_diagonal, times, transposed_product
+from sisqo_pde.linalg.blocks import Shell, applied, block_diagonal, times, transposed_product
 from sisqo_pde.optimizer.metric import Metric
 from sisqo_pde.optimizer.parameters import Parameters
 from sisqo_pde.solvers.inverses import Inverse, Method, diagonal_sign, is_symmetric, without_zeros
@@ -112,13 +111,21 @@ class MatchingMetric:
         source, cost = (group[0].multiple if len(group) == 1 else None for group in terms)
         if source is None or cost is None or parameters.residual_norm == "max":
             return KrylovSteps(self.metric, parameters)
-        schur = restricted(forms.controls[0].mass, forms.state, forms.state)
-        schur = schur.copy() if forms.state.complete else schur
-        schur.scale(-(source**2) / cost)
 
         def response(multipliers: PETSc.Vec, control: PETSc.Vec) -> None:
             control.array[forms.state.free] = -source / cost * multipliers.array_r
 
+        # By way of B, since a matrix of its own would add a twelfth to the memory of a run.
+        coupling, control = (
+            self._operators.coupling[0].matrix,
+            forms.controls[0].unknown.vector(0.0),
+        )
+
+        def product(multipliers: PETSc.Vec, image: PETSc.Vec) -> None:
+            response(multipliers, control)
+            coupling.mult(control, image)
+
+        schur = Shell.of(forms.comm, forms.state.size, forms.state.size, product)
         elimination = Elimination(
             forms.layout, self._cost.matrix, self._cost.apply, self._state_inverse, schur, response
         )

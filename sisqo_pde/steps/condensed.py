@@ -62,8 +62,8 @@ class CondensedSteps(KrylovSteps):
         blocks = [
             *on_state,
             Block(0, 1, operator, transposed=True),
-            Block(1, 0, operator),
             Block(1, 1, elimination.schur),
+            Block(1, 0, operator),
         ]
 
         def unpack(solution: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
