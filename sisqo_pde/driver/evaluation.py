@@ -8,7 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.models.random_risk import quantile, tail_weights
@@ -39,7 +39,7 @@ class Evaluation:
         freedom = 1 / (self.weights @ self.weights) - 1
         if freedom <= 0:
             return -math.inf, math.inf
-        half = float(stdtrit(freedom, 0.975)) * self.std / math.sqrt(freedom)
+        half = float(scipy.special.stdtrit(freedom, 0.975)) * self.std / math.sqrt(freedom)
         return self.mean - half, self.mean + half
 
     def quantile(self, level: float) -> float:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 from petsc4py import PETSc
-from scipy.special import stdtrit
 
 from sisqo_pde.linalg.blocks import Shell, filled
 from sisqo_pde.models.random_passes import Passes
@@ -30,7 +30,9 @@ def half_width(influences: np.ndarray) -> float:
     """Of the 95% interval of their mean."""
     if (count := len(influences)) < 2:
         return math.inf
-    return float(stdtrit(count - 1, 0.975) * influences.std(ddof=1) / math.sqrt(count))
+    return float(
+        scipy.special.stdtrit(count - 1, 0.975) * influences.std(ddof=1) / math.sqrt(count)
+    )
 
 
 class _Remembered:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from petsc4py import PETSc
-from scipy.optimize import brentq
 
 from sisqo_pde.models.interface import Relaxation
 from sisqo_pde.statement.risk import CVaR, MeanVariance, Risk
@@ -109,7 +109,9 @@ class Tail(Mean):
         def excess(shift: float) -> float:
             return float(weights @ np.clip(wanted - shift, 0, self._cap)) - 1
 
-        shift = brentq(excess, wanted.min() - self._cap, wanted.max(), xtol=1e-14, maxiter=500)
+        shift = scipy.optimize.brentq(
+            excess, wanted.min() - self._cap, wanted.max(), xtol=1e-14, maxiter=500
+        )
         density = np.clip(wanted - shift, 0, self._cap)
         return density, (density > 0) & (density < self._cap)
 

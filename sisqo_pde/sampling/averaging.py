@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from petsc4py import PETSc
-from scipy.special import fdtri
 
 _MOST_BLOCKS = 24
 _LEAST_BLOCKS = 8
@@ -87,7 +87,7 @@ def settled_tail(gram: np.ndarray, weights: np.ndarray) -> tuple[int, float, flo
         return count - 1, math.inf, math.inf
     # Satterthwaite: the error spreads over about this many directions.
     directions = total**2 / np.sum(scatter**2)
-    quantile = fdtri(directions, directions * (kept - 1), _CONFIDENCE)
+    quantile = scipy.special.fdtri(directions, directions * (kept - 1), _CONFIDENCE)
     inflation = (1 + correlation) / (1 - correlation)
     return first, math.sqrt(quantile * inflation * squares[first]), math.sqrt(total / (kept - 1))
 

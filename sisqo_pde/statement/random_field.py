@@ -12,7 +12,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaincinv
+import scipy
 
 from sisqo_pde.errors import InputError
 
@@ -76,7 +76,7 @@ class RandomField:
         if math.isfinite(nu):
             # Student's t, with one wave from each slice of its scales.
             shares = (np.arange(count) + 1 - rng.random(count)) / count
-            numbers *= np.sqrt(nu / gammaincinv(nu, shares))
+            numbers *= np.sqrt(nu / scipy.special.gammaincinv(nu, shares))
         lengths = np.resize(self.length, 3) if np.ndim(self.length) else np.full(3, self.length)
         # With these amplitudes each wave's value at a point is exactly Gaussian.
         amplitudes = rng.rayleigh(size=count) / math.sqrt(count)
