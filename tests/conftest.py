@@ -16,10 +16,9 @@ import pytest
 import sisqo_pde  # noqa: F401  (sets the BLAS threads before any test loads NumPy)
 
 # isort: split
-from dolfinx import jit
+import quick_forms
 
-# On these meshes, optimizing a form takes far longer than using it.
-jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = ["-O0", "-g0"], ""
+quick_forms.compile_quickly()
 
 LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "OMPI_COMM_", "MPI_LOCAL")
 
@@ -60,6 +59,7 @@ def _start_python(*args, ranks=1, env=None, cwd=None):
     # A child must not take itself for a rank of the mpirun that started the tests.
     inherited = {k: v for k, v in os.environ.items() if not k.startswith(LAUNCHER_VARIABLES)}
     inherited.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")  # ranks may outnumber cores
+    inherited["XDG_CONFIG_HOME"] = str(quick_forms.CONFIG)
     with subprocess.Popen(
         command,
         env=inherited | (env or {}),

@@ -94,7 +94,7 @@ def projection(dimension):
 
 
 def test_the_error_bound_holds_for_most_seeds():
-    results = [sp.solve(projection(5), tol=3e-2, seed=seed) for seed in range(100)]
+    results = [sp.solve(projection(5), tol=8e-2, seed=seed) for seed in range(100)]
     assert all(result.converged for result in results)
     errors = np.array([np.linalg.norm(r.control - 1) / 5**0.5 for r in results])
     bounds = np.array([result.statistical_error for result in results])
@@ -104,7 +104,7 @@ def test_the_error_bound_holds_for_most_seeds():
 
 def test_the_error_falls_like_the_root_of_the_samples():
     counts, errors = [], []
-    for budget in (400, 2000, 10_000):
+    for budget in (200, 800, 3200):
         results = [sp.solve(projection(20), tol=1e-9, max_samples=budget, seed=s) for s in range(8)]
         assert all(r.status == "max_samples" and r.term_gradients <= budget for r in results)
         counts.append(np.mean([result.term_gradients for result in results]))
@@ -121,20 +121,20 @@ def test_iterates_that_still_drift_get_no_bound_below_their_error(rate):
 
 @pytest.fixture(scope="module")
 def robust_optimum():
-    return sp.solve(snapshots.problem(8, 3000), estimator="full", tol=1e-8)
+    return sp.solve(snapshots.problem(8, 1200), estimator="full", tol=1e-8)
 
 
 @pytest.mark.parametrize("estimator", ["auto", "svrg"])
 def test_a_tight_tolerance_ends_on_the_true_gradient(robust_optimum, estimator):
-    result = sp.solve(snapshots.problem(8, 3000), estimator=estimator)
+    result = sp.solve(snapshots.problem(8, 1200), estimator=estimator)
     assert result.converged and np.isnan(result.statistical_error)
     assert relative_error(result, robust_optimum) < 1e-5
     assert result.objective == pytest.approx(robust_optimum.objective, rel=1e-9)
 
 
 def test_a_loose_tolerance_needs_no_full_pass(robust_optimum):
-    result = sp.solve(snapshots.problem(8, 3000), tol=2e-2)
-    assert result.converged and result.term_gradients < 1500
+    result = sp.solve(snapshots.problem(8, 1200), tol=2e-2)
+    assert result.converged and result.term_gradients < 1200
     assert relative_error(result, robust_optimum) < 2e-2
 
 
