@@ -165,13 +165,12 @@ class ActiveSetSolve:
 
     def _judge(self, trial: _Trial) -> Candidate:
         forces = trial.found.residual - trial.gradient + trial.force - self._pull
-        rise = (
-            self._region.cost_rise(0 * trial.step, trial.step) + trial.height - self._start.height
-        )
+        # The penalty's secant counts as curvature, and what is left of its rise as slope.
         bend = max(self._region.dot(trial.force - self._start.force, trial.step), 0.0)
-        # The penalty is in the slope already, so it adds only the curvature that H lacks.
-        lack = -trial.u.dot(self._subproblem.hessian @ trial.u)
-        kept = Kept(self._normal_cost + self._start.height, rise, min(bend, max(1.01 * lack, 0.0)))
+        height = trial.height - self._start.height
+        height -= min(bend / 2, max(height, 0.0))
+        rise = self._region.cost_rise(0 * trial.step, trial.step) + height
+        kept = Kept(self._normal_cost + self._start.height, rise, bend)
         return self._reduced.judge(self._cost.vector(trial.step), forces, kept)
 
     def _newton_step(
