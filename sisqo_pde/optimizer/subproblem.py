@@ -129,12 +129,7 @@ class Subproblem:
     ) -> Candidate:
         """A primal residual with a 2-norm up to `negligible` is not worth a solve."""
         point, metric = self.point, self.metric
-        hessian_u = self.hessian @ u
-        dual = point.dual_residual + transposed_product(point.site.jacobian, delta)
-        if bound_multipliers is not None:
-            dual += bound_multipliers
-        rho = dual + self._hessian_v + hessian_u
-        dual_norm = metric.dual_norm(dual)
+        curvature, dual_norm, dual_residual = self._dual_measures(u, delta, bound_multipliers)
         residual = point.site.jacobian @ u
         r = metric.weigh(residual if residual.norm() > negligible else residual.duplicate())
         primal_residual = r.norm()
@@ -151,9 +146,9 @@ class Subproblem:
             tangential_length=tangential_length,
             length=metric.norm(d),
             slope=point.gradient.dot(d) + kept.over_normal + kept.over_tangential,
-            curvature=u.dot(hessian_u) + kept.curvature,
+            curvature=curvature + kept.curvature,
             tangential_slope=point.gradient.dot(u) + self._hessian_v.dot(u) + kept.over_tangential,
-            dual_residual=metric.dual_norm(rho),
+            dual_residual=dual_residual,
             primal_residual=primal_residual,
             kkt_residual=min(math.hypot(dual_norm, point.feasibility), self.previous_residual),
             on_null_space=on_null_space,
@@ -161,6 +156,20 @@ class Subproblem:
         test = rules.termination_test(direction, self.merit, self.beta, self.parameters, self.unit)
         flat = rules.lacks_curvature(direction, self.parameters)
         return Candidate(u, delta, direction, dual_norm, test, flat)
+
+    def _dual_measures(
+        self, u: PETSc.Vec, delta: PETSc.Vec, bound_multipliers: PETSc.Vec | None
+    ) -> tuple[float, float, float]:
+        """u'Hu, and the dual residual without and with Hd. In place: memory peaks here."""
+        dual = transposed_product(self.point.site.jacobian, delta)
+        dual += self.point.dual_residual
+        if bound_multipliers is not None:
+            dual += bound_multipliers
+        without = self.metric.dual_norm(dual)
+        hessian_u = self.hessian @ u
+        dual += self._hessian_v
+        dual += hessian_u
+        return u.dot(hessian_u), without, self.metric.dual_norm(dual)
 
 
 class Schedule:
