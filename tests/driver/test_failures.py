@@ -1,8 +1,8 @@
 """Trouble either passes or ends the run with its cause, and the last good iterate."""
 
+import ctypes
 import dataclasses
 import gc
-import os
 from pathlib import Path
 
 from mpi4py import MPI
@@ -234,8 +234,11 @@ def test_an_exception_on_one_rank_reaches_all_and_loses_nothing(where):
 
 
 def resident_megabytes():
+    """Of the heap that is in use, so without files and MPI's shared buffers."""
     gc.collect()
-    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 2**20
+    ctypes.CDLL(None).malloc_trim(0)
+    status = Path("/proc/self/status").read_text().split()
+    return int(status[status.index("RssAnon:") + 1]) / 1024
 
 
 def communicators_left(comm):

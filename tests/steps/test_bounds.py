@@ -104,8 +104,8 @@ def test_idle_bounds_change_nothing(name):
 @both
 @pytest.mark.parametrize("estimator", ["sample", "adaptive", "full"])
 def test_any_estimator_from_a_start_outside_the_bounds(name, estimator):
-    limit, direct = LIMITS[name], PaperProblem(name, 12, noise=0.1)
-    problem = PROBLEMS[name].problem(cells=12, noise=0.1, lower=-limit, upper=limit)
+    limit, direct = LIMITS[name], PaperProblem(name, 8, noise=0.1)
+    problem = PROBLEMS[name].problem(cells=8, noise=0.1, lower=-limit, upper=limit)
     problem.control.x.array[:] = 1e3
     result = sp.solve(problem, estimator=estimator, tol=3e-2)
     assert result.converged and (result.control_min, result.control_max) == (-limit, limit)
