@@ -14,6 +14,7 @@ from sisqo_pde.driver.result import Result
 from sisqo_pde.driver.run import Callback, Run
 from sisqo_pde.linalg.blocks import applied
 from sisqo_pde.linalg.breakdown import Breakdown
+from sisqo_pde.linalg.looseness import LOOSEST, solves_to
 from sisqo_pde.optimizer.model import Site
 from sisqo_pde.sampling import averaging
 
@@ -99,10 +100,10 @@ def _feasibility(run: Run, site: Any) -> float:
         return math.nan
     try:
         metric = run.meter.steps.metric
-        violation = math.hypot(
-            metric.weigh(c).norm(),
-            *(limits.scales * limits.excess(site.integrals) if limits else ()),
-        )
+        with solves_to(LOOSEST):  # it is only reported
+            residual = metric.weigh(c).norm()
+        excess = limits.scales * limits.excess(site.integrals) if limits else ()
+        violation = math.hypot(residual, *excess)
         return violation and violation / max(metric.norm(site.x), violation)
     except Breakdown:
         return math.nan

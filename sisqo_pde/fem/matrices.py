@@ -96,6 +96,27 @@ def pruned(matrix: PETSc.Mat, negligible: float = 0.0) -> PETSc.Mat:
     return from_rows(local.indptr, local.indices, local.data, size=matrix.sizes, comm=matrix.comm)
 
 
+def thinned(matrix: PETSc.Mat, share: float) -> PETSc.Mat:
+    """With its tiny entries of the diagonal's sign lumped, or itself if those are few.
+
+    A symmetric definite matrix stays so.
+    """
+    starts, columns, values = matrix.getValuesCSR()
+    diagonal = matrix.getDiagonal()
+    sign = np.sign(diagonal.sum())
+    small = (sign * values > 0) & (sign * values < share * abs(diagonal).min()[1])
+    if matrix.comm.tompi4py().allreduce(4 * int(small.sum()) - len(small)) < 0:
+        return matrix
+    local = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
+    sums = local.sum(axis=1)
+    local.data[small] = 0
+    local.eliminate_zeros()
+    diagonal.array[:] += sums - local.sum(axis=1)
+    thin = from_rows(local.indptr, local.indices, local.data, size=matrix.sizes, comm=matrix.comm)
+    thin.setDiagonal(diagonal)
+    return thin
+
+
 def merged(rows: Layout, columns: Layout, blocks: list[Block]) -> PETSc.Mat:
     """One sparse matrix."""
     grid: list[list[PETSc.Mat]] = []

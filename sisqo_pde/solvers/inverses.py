@@ -10,7 +10,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from sisqo_pde.errors import InputError
-from sisqo_pde.fem.matrices import pruned
+from sisqo_pde.fem.matrices import pruned, thinned
 from sisqo_pde.fem.unknowns import Unknown
 from sisqo_pde.linalg.blocks import applied, transposed_product
 from sisqo_pde.linalg.breakdown import Breakdown, krylov_breakdown
@@ -36,6 +36,7 @@ _SCALAR_SMOOTHER: dict[str, object] = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+_TINY = 1e-3  # an entry beside the diagonal, as a share of the least one on it
 _FACTORS = ("lu", "cholesky", "redundant")
 _PRECONDITIONERS = ("sisqo_metric_", "sisqo_control_", "sisqo_modes_")  # need not be exact
 _SMALL = 5000  # unknowns that each rank can factor for itself
@@ -123,6 +124,10 @@ class Inverse:
             self._set_up(steps | {"pc_type": "jacobi"} | _mass_spectrum(unknown.space))
         elif method == "cycle":
             self._set_up({"ksp_type": "preonly"} | self._multigrid())
+        elif method == "multigrid" and self._elliptic and not unknown.function.ufl_shape:
+            # A reaction term fills the zeros that right angles leave. The hierarchy does without.
+            options = _krylov(True, 500) | self._multigrid() | {"pc_use_amat": False}
+            self._set_up(options, thinned(matrix, _TINY))
         elif method == "multigrid":
             self._set_up(_krylov(self.symmetric, 500) | self._multigrid())
         elif chosen not in _FACTORS and prefix in _PRECONDITIONERS:
@@ -135,11 +140,12 @@ class Inverse:
         else:
             self._factor(use)
 
-    def _set_up(self, defaults: dict[str, object]) -> None:
+    def _set_up(self, defaults: dict[str, object], stand_in: PETSc.Mat | None = None) -> None:
         self._ksp.destroy()
         self._ksp = PETSc.KSP().create(self.matrix.comm)
-        self._ksp.setOperators(self.matrix)
-        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        self._ksp.setOperators(self.matrix, stand_in)
+        for matrix in self._ksp.getOperators():
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         configure(self._ksp, self._prefix, defaults)
 
     def _multigrid(self) -> dict[str, object]:

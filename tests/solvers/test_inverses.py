@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from ufl import div, dx, grad, inner
 
 import sisqo_pde as sp
+from sisqo_pde.fem.matrices import thinned
 from sisqo_pde.fem.unknowns import Unknown, owned_size, restricted
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.solvers import inverses
@@ -126,3 +127,13 @@ def test_the_cause_of_a_singular_operator():
     solved(*stokes(pressure=1e-3))
     # Convection alone is skew, and so singular for an odd number of unknowns.
     assert "cause is not known" in cause(*scalar(diffusion=0, reaction=0, wind=1, fixed=True))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_multigrid_on_a_thinned_matrix_solves_the_whole_one(sign):
+    matrix, unknown = scalar(40, diffusion=sign, reaction=sign)
+    thin, exact = thinned(matrix, 1e-3), probe(matrix)
+    assert thin.getInfo()["nz_used"] == 41**2 + 4 * 40 * 41  # the five-point stencil
+    assert (thin.getRowSum() - matrix.getRowSum()).norm() < 1e-12
+    solution = Inverse(matrix, "test_", "multigrid", unknown).solve(matrix @ exact)
+    assert (solution - exact).norm() < 1e-8 * exact.norm()
