@@ -12,9 +12,15 @@ from scipy import sparse
 from sisqo_pde.linalg.blocks import Block, Layout
 
 
-def from_rows(starts: Any, columns: Any, values: Any, **layout: Any) -> PETSc.Mat:
-    csr = np.asarray(starts, PETSc.IntType), np.asarray(columns, PETSc.IntType), values
-    return PETSc.Mat().createAIJ(csr=csr, **layout)
+def from_rows(starts: Any, columns: Any, values: Any, size: Any, comm: Any) -> PETSc.Mat:
+    """It has its own copy of the entries."""
+    starts, columns = np.asarray(starts, PETSc.IntType), np.asarray(columns, PETSc.IntType)
+    if comm.size == 1 and len(values):
+        local = sparse.csr_array((values, columns, starts))
+        if local.has_canonical_format:  # PETSc would insert row by row, in three times the time
+            csr = starts.copy(), columns.copy(), np.array(values, PETSc.ScalarType)
+            return PETSc.Mat().createAIJWithArrays(size, csr, comm=comm)
+    return PETSc.Mat().createAIJ(size, csr=(starts, columns, values), comm=comm)
 
 
 class MatrixSum:
