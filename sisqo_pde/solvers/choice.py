@@ -142,7 +142,9 @@ class PdeSolvers:
         )
         method = self.policy.method(forms.state, exact=False)
         self._matching = matching.MatchingMetric(forms, operators, hessian, method)
-        steps = self._matching.steps(options)
+        # In 3D, GMRES would save less, and its vectors would limit the size of a mesh.
+        gmres = self._convex and options.step_solver == "auto" and forms.mesh.topology.dim == 2
+        steps = self._matching.steps(options, gmres)
         # On a large mesh, a second iteration would cost more than it could save.
         steps.certified, steps.direct = fits, forms.state.size[1] >= _LARGE
         return steps

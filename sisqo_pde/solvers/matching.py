@@ -10,11 +10,20 @@ norm, so a single multigrid cycle is enough.
 import math
 from collections.abc import Sequence
 
+import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
 from sisqo_pde.fem.matrices import lumped
-from sisqo_pde.linalg.blocks import Shell, applied, block_diagonal, times, transposed_product
+from sisqo_pde.linalg.blocks import (
+    Apply,
+    Layout,
+    Shell,
+    applied,
+    block_diagonal,
+    times,
+    transposed_product,
+)
 from sisqo_pde.optimizer.metric import Metric
 from sisqo_pde.optimizer.parameters import Parameters
 from sisqo_pde.solvers.inverses import Inverse, Method, diagonal_sign, is_symmetric, without_zeros
@@ -104,7 +113,7 @@ class MatchingMetric:
             times(factor, self.inverse.apply),
         )
 
-    def steps(self, parameters: Parameters) -> KrylovSteps:
+    def steps(self, parameters: Parameters, gmres: bool) -> KrylovSteps:
         """With the control eliminated, if B and Hzz are multiples of one mass matrix."""
         forms = self._forms
         terms = forms.jacobian[CONTROL], forms.objective.terms_at(CONTROL, CONTROL)
@@ -129,7 +138,31 @@ class MatchingMetric:
         elimination = Elimination(
             forms.layout, self._cost.matrix, self._cost.apply, self._state_inverse, schur, response
         )
-        return CondensedSteps(self.metric, parameters, elimination)
+        steps = CondensedSteps(self.metric, parameters, elimination)
+        steps.coupled = self._coupled() if gmres else None
+        return steps
+
+    def _coupled(self) -> tuple[Apply, PETSc.Vec]:
+        """Axelsson's PRESB: with 2A more in its last block, two solves with F invert the system."""
+        state, solve, sign, shift = self._forms.state, self.inverse.apply, self._sign, self._shift
+        layout = Layout(state.comm, [state.size] * 2)
+        factor = math.sqrt(self._weights[0] / self._weights[1])
+
+        def precondition(residual: PETSc.Vec, change: PETSc.Vec) -> None:
+            first, second = layout.part(residual, 0), layout.part(residual, 1)
+            first /= factor
+            second.aypx(sign, first)
+            difference = applied(solve, second)
+            second.pointwiseMult(shift, difference)
+            first -= second
+            solve(first, second)
+            difference += second
+            second *= sign * factor
+            np.concatenate([difference.array_r, second.array_r], out=change.array)
+
+        scales = layout.join(shift, shift / factor**2)
+        scales.sqrtabs()
+        return precondition, scales
 
     def _current_weights(self, operators: Operators) -> tuple[float, float]:
         """m and s."""

@@ -1,7 +1,7 @@
-"""The tangential subproblem by GMRES on state, control and adjoint at once.
+"""The tangential subproblem by GMRES on all of its unknowns at once.
 
-Projected CG needs two solves with A per iteration. Where those are by multigrid, this needs two
-V-cycles in their place. It does not notice negative curvature, so it is for convex problems.
+That allows a preconditioner that is not symmetric, and two V-cycles per iteration make a good one.
+GMRES does not notice negative curvature, so this is for convex problems.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from sisqo_pde.linalg.krylov import run_krylov
 from sisqo_pde.linalg.looseness import LOOSEST, solves_to
 from sisqo_pde.optimizer.solver import Tangential
 from sisqo_pde.optimizer.subproblem import Candidate, Subproblem
-from sisqo_pde.steps.minres import kkt_system
+from sisqo_pde.steps.minres import KktSystem
 
 _TIGHTEST = 1e-12
 _OPTIONS: dict[str, object] = {
@@ -22,7 +22,7 @@ _OPTIONS: dict[str, object] = {
     "ksp_gmres_restart": 40,
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
 }
-_MOST = 60  # iterations, beyond which projected CG is the better choice
+_MOST = 60  # iterations, beyond which the other solvers are the better choice
 
 
 class TwoLevel(NamedTuple):
@@ -31,11 +31,19 @@ class TwoLevel(NamedTuple):
     give_up: Callable[[], None]  # tells its owner that solves with A will be needed after all
 
 
-def solve_at_once(subproblem: Subproblem, two_level: TwoLevel) -> Tangential:
-    """Without a candidate if it has failed."""
-    (kkt, rhs, _, unpack), (inverse, scales, _) = kkt_system(subproblem), two_level
+def solve_at_once(
+    subproblem: Subproblem, system: KktSystem, scales: PETSc.Vec, margin: float = 1.0
+) -> Tangential:
+    """Without a candidate if it has failed.
+
+    `scales` bring the unknowns to one unit. Their error has to fall `margin` times further than
+    the residual that is asked for.
+    """
+    kkt, rhs, inverse, unpack = system
+    assert inverse
     accuracy, initial = subproblem.accuracy, subproblem.point.residual
-    share = accuracy.bound(initial, subproblem.parameters.krylov_tolerance) / initial
+    unit = initial * margin
+    share = accuracy.bound(initial, subproblem.parameters.krylov_tolerance) / unit
     first, final = 0.0, accuracy.final
     accepted: Candidate | None = None
 
@@ -50,7 +58,7 @@ def solve_at_once(subproblem: Subproblem, two_level: TwoLevel) -> Tangential:
             return False
         u, delta = unpack(ksp.buildSolution() / scales)
         if final:  # by now the control's size is known
-            share, final = min(share, final(subproblem.v + u) / initial), None
+            share, final = min(share, final(subproblem.v + u) / unit), None
             if residual > max(share, _TIGHTEST) * first:
                 return False
         with solves_to(LOOSEST):  # only for the size of Ju

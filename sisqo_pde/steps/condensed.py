@@ -1,4 +1,4 @@
-"""MINRES on the KKT system with the control eliminated.
+"""MINRES, or GMRES, on the KKT system with the control eliminated.
 
 Where Hzz^-1 B' is sparse, as for a source in the state's own space, the control's rows can be
 solved exactly. What is left is [Hww A'; A -C] with C = B Hzz^-1 B'. It is a third smaller, needs
@@ -21,7 +21,10 @@ from sisqo_pde.optimizer.metric import Metric
 from sisqo_pde.optimizer.parameters import Parameters
 from sisqo_pde.optimizer.solver import Tangential
 from sisqo_pde.optimizer.subproblem import Subproblem
+from sisqo_pde.steps.at_once import solve_at_once
 from sisqo_pde.steps.minres import KktSystem, KrylovSteps
+
+_MARGIN = 20.0  # the metric weighs the rough errors more than GMRES does
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,9 @@ class Elimination:
 
 
 class CondensedSteps(KrylovSteps):
+    # A preconditioner for GMRES, with the scales of the unknowns. It halves the iterations.
+    coupled: tuple[Apply, PETSc.Vec] | None = None
+
     def __init__(self, metric: Metric, parameters: Parameters, elimination: Elimination) -> None:
         super().__init__(metric, parameters)
         self._elimination = elimination
@@ -45,7 +51,15 @@ class CondensedSteps(KrylovSteps):
         if on_control != [cost]:  # a modified Hessian, say
             return super().tangential(subproblem)
         on_state = [block for block in blocks if block.matrix is not cost]
-        return self._minres(subproblem, self._condensed(subproblem, on_state))
+        system, spent = self._condensed(subproblem, on_state), 0
+        if self.coupled and subproblem.accuracy.final and system.rhs.norm() > 0:
+            inverse, scales = self.coupled
+            end = solve_at_once(subproblem, system._replace(inverse=inverse), scales, _MARGIN)
+            if end.candidate:
+                return end
+            self.coupled, spent = None, end.iterations
+        end = self._minres(subproblem, system)
+        return end._replace(iterations=spent + end.iterations)
 
     def _condensed(self, subproblem: Subproblem, on_state: list[Block]) -> KktSystem:
         elimination, point = self._elimination, subproblem.point

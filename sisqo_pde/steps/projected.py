@@ -20,6 +20,7 @@ from sisqo_pde.optimizer.subproblem import Accuracy, Point, Subproblem
 from sisqo_pde.steps.at_once import TwoLevel, solve_at_once
 from sisqo_pde.steps.deflation import Deflation
 from sisqo_pde.steps.free import FreeSolve
+from sisqo_pde.steps.minres import kkt_system
 from sisqo_pde.steps.projected_metric import ProjectedMetric
 from sisqo_pde.steps.reduced import NullSpaceSteps
 
@@ -71,7 +72,8 @@ class ProjectedSteps(NullSpaceSteps):
 
     def tangential(self, subproblem: Subproblem) -> Tangential:
         if self.two_level and not subproblem.shift and subproblem.gradient.norm() > 0:
-            end = solve_at_once(subproblem, self.two_level)
+            system = kkt_system(subproblem)._replace(inverse=self.two_level.precondition)
+            end = solve_at_once(subproblem, system, self.two_level.scales)
             if end.candidate:
                 return end
             self.two_level.give_up()
