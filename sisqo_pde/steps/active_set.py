@@ -26,6 +26,7 @@ from sisqo_pde.steps.rows import NullSpace
 _FACE_TOLERANCE = 1e-4
 _DAMPED_TOLERANCE = 0.1  # for a step that is only one of many
 _SHARES = 1.0, 0.3, 0.1, 0.03, 0.01  # of a step that negative curvature has cut off
+_NEAR = 1e-3  # a distance from a limit, as a share of the residual
 _MAX_FACES = 100
 _PATIENCE = 2, 6  # steps without a lower point before damping: without a penalty, and with one
 
@@ -159,8 +160,13 @@ class ActiveSetSolve:
         u: PETSc.Vec,
         pressed: np.ndarray | bool = False,
     ) -> _Face:
-        least, most = self._region.room(step)
-        pushing = ((found.multipliers > 0) & (most <= 0)) | ((found.multipliers < 0) & (least >= 0))
+        region, signs = self._region, np.sign(found.multipliers)
+        least, most = region.room(step)
+        # The errors of solves leave a row that is at its limit with a little room.
+        size = math.sqrt(region.dot(found.residual, found.residual / region.diagonal))
+        pushing = (signs != 0) & (
+            np.where(signs > 0, most, -least) <= _NEAR * size * region.lengths
+        )
         return _Face(found, pressed | pushing | (self._region.least == self._region.most), u)
 
     def _judge(self, trial: _Trial) -> Candidate:

@@ -36,11 +36,11 @@ def row_multipliers(
     def slope(size: float) -> float:
         return float(step @ (image(m + size * step) - target))
 
-    noise, last, stuck = 0.0, np.inf, False
+    noise, last, stuck, sizes = 0.0, np.inf, False, abs(rows)
     for _ in range(_MAX_STEPS):
         d, free = respond(m @ rows)
         values = comm.allreduce(rows @ d) - _PROXIMAL * (m - centre)
-        noise = max(noise, 1e-15 * comm.allreduce(abs(rows) @ abs(d)).max())
+        noise = max(noise, 1e-15 * comm.allreduce(sizes @ abs(d)).max())
         target = np.where(m > 0, most, np.where(m < 0, least, np.clip(values, least, most)))
         gap = values - target
         if stuck or abs(gap).max() <= noise + 1e-15 * abs(m).max():
@@ -49,7 +49,7 @@ def row_multipliers(
                 break
             centre, last, stuck = m, left, False
             continue
-        curvature = comm.allreduce((rows[:, free] / diagonal[free]) @ rows[:, free].T)
+        curvature = comm.allreduce((rows * (free / diagonal)) @ rows.T)
         step = _newton_step(curvature, gap, m, least < most)
         crossing = (least < most) & (m * step < 0)
         reach = np.where(crossing, -m / np.where(crossing, step, 1), np.inf)
