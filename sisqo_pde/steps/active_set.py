@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from sisqo_pde.linalg.blocks import applied
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.optimizer.metric import root_of_product
-from sisqo_pde.optimizer.solver import EXHAUSTED, Tangential
+from sisqo_pde.optimizer.solver import EXHAUSTED, TIGHTEST, Tangential
 from sisqo_pde.optimizer.subproblem import Candidate, Kept, Subproblem
 from sisqo_pde.steps.interior import InteriorPoint
 from sisqo_pde.steps.projected import ProjectedSteps
@@ -82,7 +82,13 @@ class ActiveSetSolve:
         floor = max(accuracy.enough, accuracy.needed if math.isfinite(accuracy.needed) else 0.0)
         damping, misses, most = 0.0, 0, 0.0
         patience = _PATIENCE[self._penalty is not None]
+        final = accuracy.final
         for _ in range(_MAX_FACES):
+            if (
+                final and not misses and best.residual <= bound
+            ):  # by now the control's size is known
+                floor, final = max(final(self._subproblem.v + best.u), TIGHTEST * first), None
+                bound = min(bound, floor)
             if not misses and best.residual <= bound:
                 candidate = self._judge(best)
                 if candidate.test or candidate.lacks_curvature or bound == 0:
