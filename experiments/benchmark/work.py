@@ -15,6 +15,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import scipy.optimize  # noqa: F401 - it loads on first use, and imports are not timed
 import ufl
 from dolfinx import fem, mesh
 from ufl import dx

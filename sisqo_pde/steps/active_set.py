@@ -84,9 +84,7 @@ class ActiveSetSolve:
         patience = _PATIENCE[self._penalty is not None]
         final = accuracy.final
         for _ in range(_MAX_FACES):
-            if (
-                final and not misses and best.residual <= bound
-            ):  # by now the control's size is known
+            if final and not misses and best.residual <= bound:  # now the control's size is known
                 floor, final = max(final(self._subproblem.v + best.u), TIGHTEST * first), None
                 bound = min(bound, floor)
             if not misses and best.residual <= bound:

@@ -13,6 +13,7 @@ from ufl import dx
 
 import sisqo_pde as sp
 from problems import coefficient, distributed, elasticity, snapshots
+from sisqo_pde.steps.active_set import ActiveSetSolve
 
 LIMITS = {"distributed": 50.0, "boundary": 4.0}
 
@@ -169,3 +170,20 @@ def test_scalars():
 def test_bad_bounds(bounds, options, message):
     with pytest.raises(sp.InputError, match=message):
         sp.solve(distributed.problem(cells=4, **bounds), **options)
+
+
+@pytest.mark.parallel
+def test_a_constraint_with_next_to_no_room_starts_as_active(monkeypatch):
+    problem = distributed.problem(8)
+
+    def solve(limit, **options):
+        constraints = [sp.Constraint(problem.state * dx, upper=limit)]
+        return sp.solve(dataclasses.replace(problem, constraints=constraints), **options)
+
+    solve(0.2, max_iterations=1)
+    rows, step = [], ActiveSetSolve._newton_step
+    monkeypatch.setattr(
+        ActiveSetSolve, "_newton_step", lambda *given: rows.append(given[2].rows) or step(*given)
+    )
+    assert solve(0.2 + 1e-11, tol=1e-9).converged
+    assert rows and np.all(rows)
