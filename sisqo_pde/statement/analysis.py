@@ -13,7 +13,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.statement.integrals import integrated_in
-from sisqo_pde.statement.quadrature import scaling_degree
+from sisqo_pde.statement.quadrature import freezes_fields, scaling_degree
 
 _LINEAR = (
     classes.Sum,
@@ -97,10 +97,11 @@ def split(form: ufl.Form, random: Collection[Any] = ()) -> list[ufl.Form]:
     """Few forms that add up to `form`, each of which DOLFINx can compile.
 
     Integrals with and without random inputs stay apart, so that the latter are assembled once.
+    So do those whose one-point rule would spoil the others.
     """
     groups: list[tuple[Any, dict[str, Any], list[ufl.Integral]]] = []
     for integral in form.integrals():
-        key = integral.ufl_domain(), depends(ufl.Form([integral]), random)
+        key = integral.ufl_domain(), depends(ufl.Form([integral]), random), freezes_fields(integral)
         kind, data = integral.integral_type(), integral.subdomain_data()
         for other, tags, members in groups:
             if other == key and tags.setdefault(kind, data) is data:

@@ -4,9 +4,14 @@ from typing import Any
 
 import ufl
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_arguments,
+    extract_elements,
+)
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.corealg.traversal import cutoff_unique_post_traversal, unique_post_traversal
 from ufl.utils.sorting import canonicalize_metadata
 
 _POLYNOMIAL = (
@@ -52,6 +57,31 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
 def scaling_degree(integral: ufl.Integral) -> int:
     """What the cells' change of volume adds to the degree of an integrand."""
     return int(compute_integrand_scaling_factor(integral)[1])
+
+
+def freezes_fields(integral: ufl.Integral) -> bool:
+    """Whether its rule has one point, and yet it reads something that varies within a cell.
+
+    FFCx 0.11 takes such a value for constant, and reuses it under the other rules of the form.
+    """
+    rule = integral.metadata()
+    if "quadrature_weights" in rule:
+        return len(rule["quadrature_weights"]) == 1
+    if rule.get("quadrature_degree", -1) > 1:
+        return False
+    integrand = expand_derivatives(integral.integrand())
+    if rule.get("quadrature_degree", -1) < 0 and estimate_total_polynomial_degree(integrand) > 1:
+        return False
+    if not integral.ufl_domain().is_piecewise_linear_simplex_domain():
+        return True
+    leaves = [False] * classes.Expr._ufl_num_typecodes_
+    leaves[classes.Grad._ufl_typecode_] = True
+    return any(
+        isinstance(node, classes.Coefficient | classes.SpatialCoordinate | classes.Grad)
+        and not extract_arguments(node)
+        and estimate_total_polynomial_degree(node) > 0
+        for node in cutoff_unique_post_traversal(integrand, leaves)
+    )
 
 
 def _keys(integral: ufl.Integral) -> list[tuple[Any, ...]]:
