@@ -255,7 +255,7 @@ def communicators_left(comm):
 
 @pytest.mark.parallel
 @pytest.mark.long
-def test_many_solves_leak_neither_memory_nor_communicators():
+def test_two_hundred_solves_leak_neither_memory_nor_communicators():
     def solve(count):
         for i in range(count):
             module, solver = [
@@ -263,11 +263,12 @@ def test_many_solves_leak_neither_memory_nor_communicators():
                 (boundary, "factor"),
                 (distributed, "multigrid"),
             ][i % 3]
-            problem = module.problem(24) if i % 10 else room.problem()
+            problem = module.problem(12) if i % 10 else room.problem()
             assert sp.solve(problem, linear_solver=solver, tol=1e-2).converged
         return resident_megabytes(), communicators_left(MPI.COMM_WORLD)
 
+    solve(9)
     memory, communicators = solve(21)  # both counts end on one problem, which is still alive
-    later_memory, later_communicators = solve(51)
+    later_memory, later_communicators = solve(201)
     assert later_communicators >= communicators
     assert later_memory < memory + 5
