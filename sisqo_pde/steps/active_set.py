@@ -165,13 +165,13 @@ class ActiveSetSolve:
         pressed: np.ndarray | bool = False,
     ) -> _Face:
         region, signs = self._region, np.sign(found.multipliers)
+        if not len(signs):
+            return _Face(found, np.zeros(0, dtype=bool), u)
         least, most = region.room(step)
         # The errors of solves leave a row that is at its limit with a little room.
         size = math.sqrt(region.dot(found.residual, found.residual / region.diagonal))
-        pushing = (signs != 0) & (
-            np.where(signs > 0, most, -least) <= _NEAR * size * region.lengths
-        )
-        return _Face(found, pressed | pushing | (self._region.least == self._region.most), u)
+        near = np.where(signs > 0, most, -least) <= _NEAR * size * region.lengths
+        return _Face(found, pressed | ((signs != 0) & near) | (region.least == region.most), u)
 
     def _judge(self, trial: _Trial) -> Candidate:
         forces = trial.found.residual - trial.gradient + trial.force - self._pull
