@@ -121,20 +121,20 @@ def test_iterates_that_still_drift_get_no_bound_below_their_error(rate):
 
 @pytest.fixture(scope="module")
 def robust_optimum():
-    return sp.solve(snapshots.problem(8, 1200), estimator="full", tol=1e-8)
+    return sp.solve(snapshots.problem(8, 3000), estimator="full", tol=1e-8)
 
 
 @pytest.mark.parametrize("estimator", ["auto", "svrg"])
 def test_a_tight_tolerance_ends_on_the_true_gradient(robust_optimum, estimator):
-    result = sp.solve(snapshots.problem(8, 1200), estimator=estimator)
+    result = sp.solve(snapshots.problem(8, 3000), estimator=estimator)
     assert result.converged and np.isnan(result.statistical_error)
     assert relative_error(result, robust_optimum) < 1e-5
     assert result.objective == pytest.approx(robust_optimum.objective, rel=1e-9)
 
 
 def test_a_loose_tolerance_needs_no_full_pass(robust_optimum):
-    result = sp.solve(snapshots.problem(8, 1200), tol=2e-2)
-    assert result.converged and result.term_gradients < 1200
+    result = sp.solve(snapshots.problem(8, 3000), tol=2e-2)
+    assert result.converged and result.term_gradients < 1500
     assert relative_error(result, robust_optimum) < 2e-2
 
 

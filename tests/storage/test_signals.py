@@ -53,7 +53,7 @@ def problem():
         return {target: lambda x: np.sin(a * x[0]) + np.cos(3 * x[1])}
     return replace(base, samples=sp.Distribution(sampler))
 """
-OPTIONS = {"estimator": "sample", "batch_size": 1, "max_iterations": 16, "seed": 5, "tol": 1e-6}
+OPTIONS = {"estimator": "sample", "batch_size": 1, "max_iterations": 40, "seed": 5, "tol": 1e-6}
 # Loose Krylov solves differ a little with the ranks, resumed or not.
 OPTIONS |= {"forcing": "fixed", "krylov_tolerance": 1e-8}
 WORDS = [word for name, value in OPTIONS.items() for word in ("-o", f"{name}={value}")]
@@ -81,7 +81,7 @@ def assert_resumes(file, run_cli):
         result = sp.load_result(folder, problem)
         assert (result.status, result.ranks) == (whole.status, ranks)
         assert result.term_gradients == whole.term_gradients
-        assert [row.number for row in result.history] == list(range(17))
+        assert [row.number for row in result.history] == list(range(41))
         np.testing.assert_allclose(result.control.x.array, whole.control.x.array, atol=tolerance)
 
     return check
@@ -102,7 +102,7 @@ def test_a_signal_saves_and_exits(
     assert "sisqo-pde resume" in stdout
     report = json.loads((tmp_path / "result.json").read_text())
     assert report["status"] == "interrupted"
-    assert 3 <= report["iterations"] < 16
+    assert 3 <= report["iterations"] < 40
     assert_resumes(tmp_path, then)
 
 
@@ -125,7 +125,7 @@ def test_a_disk_that_fills_up_harms_nothing_older(file, run_cli, assert_resumes,
     assert "checkpoint-000003 is unharmed" in done.stderr
     assert "error: Cannot write" in done.stderr
     assert "Traceback" not in done.stderr
-    assert "after 16 iterations" in done.stdout
+    assert "after 40 iterations" in done.stdout
     assert_resumes(tmp_path, 1, source="checkpoint-000003")
 
 
