@@ -14,9 +14,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import sisqo_pde as sp
-from sisqo_pde.inputs.problem_files import built_in_problems, load_module
+from sisqo_pde.io.problem_files import built_in_problems, load_module
+from sisqo_pde.io.views import panels as plot_panels
+from sisqo_pde.io.views import plots
 from sisqo_pde.statement.time import Curves, Series
-from sisqo_pde.views import plot_panels, plots
 
 ROOT = Path(__file__).parents[1]
 FILES = built_in_problems() | {path.stem: path for path in sorted(ROOT.glob("examples/*.py"))}

@@ -8,16 +8,21 @@ from typing import TYPE_CHECKING, Any
 from sisqo_pde.process import runtime
 
 if TYPE_CHECKING:
-    from sisqo_pde.api import check as check
-    from sisqo_pde.api import evaluate as evaluate
-    from sisqo_pde.api import solve as solve
+    from sisqo_pde.api.check import check as check
+    from sisqo_pde.api.evaluate import evaluate as evaluate
+    from sisqo_pde.api.solve import solve as solve
     from sisqo_pde.driver.result import Result as Result
     from sisqo_pde.errors import InputError as InputError
-    from sisqo_pde.inputs.fields import field_from_array as field_from_array
-    from sisqo_pde.inputs.meshes import read_mesh as read_mesh
-    from sisqo_pde.inputs.problem_files import load_problem as load_problem
-    from sisqo_pde.inputs.tables import read_sensors as read_sensors
-    from sisqo_pde.inputs.unit_mesh import unit_mesh as unit_mesh
+    from sisqo_pde.io.array_fields import field_from_array as field_from_array
+    from sisqo_pde.io.meshes.read import read_mesh as read_mesh
+    from sisqo_pde.io.meshes.unit import unit_mesh as unit_mesh
+    from sisqo_pde.io.problem_files import load_problem as load_problem
+    from sisqo_pde.io.storage.results import load_result as load_result
+    from sisqo_pde.io.storage.results import save_result as save_result
+    from sisqo_pde.io.tables.sensors import read_sensors as read_sensors
+    from sisqo_pde.io.views.histogram import plot_costs as plot_costs
+    from sisqo_pde.io.views.paraview import write_fields as write_fields
+    from sisqo_pde.io.views.plots import plot_result as plot_result
     from sisqo_pde.options import Options as Options
     from sisqo_pde.sampling.disk import DiskArray as DiskArray
     from sisqo_pde.sampling.sources import Distribution as Distribution
@@ -34,11 +39,6 @@ if TYPE_CHECKING:
     from sisqo_pde.statement.risk import MeanVariance as MeanVariance
     from sisqo_pde.statement.sensors import Sensors as Sensors
     from sisqo_pde.statement.time import Time as Time
-    from sisqo_pde.storage.results import load_result as load_result
-    from sisqo_pde.storage.results import save_result as save_result
-    from sisqo_pde.views.histogram import plot_costs as plot_costs
-    from sisqo_pde.views.paraview import write_fields as write_fields
-    from sisqo_pde.views.plots import plot_result as plot_result
 
 __version__ = "0.2.0"
 

@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from typing import Any, Self
 
 from sisqo_pde.errors import InputError
-from sisqo_pde.optimizer.declare import (
+from sisqo_pde.sqp.declare import (
     COUNT,
     FRACTION,
     NONNEGATIVE,
@@ -15,7 +15,7 @@ from sisqo_pde.optimizer.declare import (
     Switch,
     option,
 )
-from sisqo_pde.optimizer.parameters import Parameters
+from sisqo_pde.sqp.parameters import Parameters
 
 # Sections 4.5 and 4.6 of the paper, for its control problems.
 _PAPER: dict[str, Any] = {

@@ -23,7 +23,7 @@ import numpy as np
 
 from experiments.benchmark import uncertain_honesty, uncertain_problem, uncertain_rivals
 from experiments.benchmark.uncertain_problem import by_node, problem
-from sisqo_pde import api
+from sisqo_pde.api import session
 from sisqo_pde.driver.ending import finish
 from sisqo_pde.linalg.blocks import applied
 from sisqo_pde.sampling.averaging import average
@@ -102,11 +102,11 @@ def ranks(cells: int, terms: int) -> str:
 def _solves(cells: int, terms: int, distance: Any, **options: Any) -> tuple[int, int, float]:
     """Until the control's error first is 5%, and until the run ends by itself, with that error."""
     statement, first = problem(cells, terms), []
-    with api.start(statement, sp.Options(tol=0.05, exact_objective=False, **options)) as run:
+    with session.start(statement, sp.Options(tol=0.05, exact_objective=False, **options)) as run:
         model: Any = run.model
 
         def watch(_: Any) -> None:
-            x = run.progress.site.x
+            x = run.progress.point.x
             if run.progress.blocks:
                 x = average(run.progress.blocks, partial(applied, model.controls.mass)).x
             if distance(by_node(model.fields.unpack("variables", x)["control"], cells)) <= 0.05:
@@ -115,9 +115,9 @@ def _solves(cells: int, terms: int, distance: Any, **options: Any) -> tuple[int,
         # A row is shown after the next gradient, which the iterate did not need.
         counts, estimate = [0], run.estimator.estimate
 
-        def counted(site: Any) -> Any:
+        def counted(point: Any) -> Any:
             counts.append(model.terms.solves)
-            return estimate(site)
+            return estimate(point)
 
         run.estimator.estimate = counted  # type: ignore[method-assign]
         result = finish(run, watch)

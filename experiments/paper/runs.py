@@ -9,7 +9,8 @@ import numpy as np
 import ufl
 
 import sisqo_pde as sp
-from sisqo_pde.api import Problem, start
+from sisqo_pde.api.build import Problem
+from sisqo_pde.api.session import start
 from sisqo_pde.driver.ending import finish
 from sisqo_pde.driver.result import Iteration, Result
 

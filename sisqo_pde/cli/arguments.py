@@ -9,9 +9,9 @@ from typing import Any, NoReturn
 from sisqo_pde import __version__
 from sisqo_pde.cli.listing import problem_list
 from sisqo_pde.errors import InputError
+from sisqo_pde.io.storage.run_file import CHECKPOINT_SECONDS
 from sisqo_pde.options import Options
 from sisqo_pde.process import runtime
-from sisqo_pde.storage.run_file import CHECKPOINT_SECONDS
 
 # Options that have a flag of their own, each with the name of its value in --help.
 _METHOD_FLAGS = {"estimator": "NAME", "preset": "NAME", "seed": "S", "batch_size": "N"}

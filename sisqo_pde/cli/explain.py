@@ -6,7 +6,7 @@ import traceback
 from pathlib import Path
 
 from sisqo_pde.errors import InputError
-from sisqo_pde.inputs.problem_files import built_in_problems
+from sisqo_pde.io.problem_files import built_in_problems
 from sisqo_pde.process.runtime import UnusableEnvironment
 
 # The better an explanation, the lower its grade. Of several ranks, the best one is printed.

@@ -4,7 +4,7 @@ import textwrap
 from dataclasses import fields
 from pathlib import Path
 
-from sisqo_pde.inputs.problem_files import built_in_problems, describe
+from sisqo_pde.io.problem_files import built_in_problems, describe
 from sisqo_pde.options import Options
 
 _WIDTH = 100

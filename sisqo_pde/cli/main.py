@@ -12,10 +12,10 @@ from sisqo_pde.cli.console import Console
 from sisqo_pde.cli.explain import NAMED, UNEXPECTED, explain
 from sisqo_pde.cli.listing import option_list, problem_list, problem_page
 from sisqo_pde.errors import InputError
-from sisqo_pde.inputs.problem_files import find_problem, load_problem
+from sisqo_pde.io.problem_files import find_problem, load_problem
+from sisqo_pde.io.storage.run_file import RUN_FILE, Recipe, read_run_file, revised
 from sisqo_pde.options import Options
 from sisqo_pde.process import runtime
-from sisqo_pde.storage.run_file import RUN_FILE, Recipe, read_run_file, revised
 
 SUCCESS, NOT_CONVERGED, BAD_INPUT, CRASHED = range(4)
 
@@ -52,7 +52,7 @@ def _dispatch(arguments: Namespace) -> int:
 def _check(arguments: Namespace, console: Console) -> int:
     seed = Options.create(**arguments.options).seed
     _start_petsc(arguments.petsc_options)
-    from sisqo_pde.api import check
+    from sisqo_pde.api.check import check
 
     report = check(load_problem(arguments.problem, **arguments.parameters), seed)
     console.say(str(report))

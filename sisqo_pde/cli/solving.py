@@ -10,22 +10,23 @@ from typing import Any
 
 from mpi4py import MPI
 
-from sisqo_pde import api
+from sisqo_pde.api import session
+from sisqo_pde.api.solve import assist, dismiss
 from sisqo_pde.cli.console import Console, summary
 from sisqo_pde.driver.result import Iteration, Result, leaves
 from sisqo_pde.errors import InputError
-from sisqo_pde.inputs.problem_files import build_problem, complete_parameters, load_module
+from sisqo_pde.io.problem_files import build_problem, complete_parameters, load_module
+from sisqo_pde.io.storage.checkpoints import Checkpoints, complete_checkpoints
+from sisqo_pde.io.storage.results import save_result, summary_json
+from sisqo_pde.io.storage.run_file import RUN_FILE, Recipe, write_run_file
+from sisqo_pde.io.storage.run_folder import claimed, earlier_output, remove_output, require_room
+from sisqo_pde.io.storage.supervision import StopSignals, supervise
+from sisqo_pde.io.views.paraview import FIELDS, write_fields
+from sisqo_pde.io.views.plots import plot_result
 from sisqo_pde.options import Options
 from sisqo_pde.process import runtime
 from sisqo_pde.process.groups import Team, group_as_world
 from sisqo_pde.process.parallel import on_root, together
-from sisqo_pde.storage.checkpoints import Checkpoints, complete_checkpoints
-from sisqo_pde.storage.results import save_result, summary_json
-from sisqo_pde.storage.run_file import RUN_FILE, Recipe, write_run_file
-from sisqo_pde.storage.run_folder import claimed, earlier_output, remove_output, require_room
-from sisqo_pde.storage.supervision import StopSignals, supervise
-from sisqo_pde.views.paraview import FIELDS, write_fields
-from sisqo_pde.views.plots import plot_result
 
 _BUDGETS = ("max_iterations", "max_samples", "max_seconds")
 
@@ -58,7 +59,7 @@ class Job:
             stop = stack.enter_context(StopSignals())
             team = Team(self._comm, groups)
             if team.index:
-                return api.assist(problem, team).converged
+                return assist(problem, team).converged
             if self._comm.size * groups == world.size:
                 with team.leading():
                     return self._solve_and_report(problem, stop, team)
@@ -96,7 +97,7 @@ class Job:
             plot_result(self._folder / "result.png", problem, result)
             self._console.say(f"Saved in {self._arguments.out}.")
         self._advise(result)
-        api.dismiss(team, result)
+        dismiss(team, result)
         return result.converged
 
     def _solve(self, problem: Any, stop: StopSignals, team: Team) -> Result:
@@ -104,7 +105,7 @@ class Job:
         setup = comm.allreduce(runtime.setup_seconds(), op=MPI.MAX)
         continuing = self._resuming and folder and complete_checkpoints(folder, comm)
         start = None if continuing else recipe.start or None
-        with api.start(problem, Options(**recipe.options), start, team) as run:
+        with session.start(problem, Options(**recipe.options), start, team) as run:
             checkpoints = Checkpoints(folder, run, recipe.checkpoint_every) if folder else None
             if checkpoints and self._resuming:
                 path = checkpoints.restore()

@@ -9,9 +9,9 @@ from petsc4py import PETSc
 from sisqo_pde.driver.stopping import ZERO, Stopping, Verdict
 from sisqo_pde.linalg.blocks import transposed_product
 from sisqo_pde.models.interface import Relaxation, RunModel
-from sisqo_pde.optimizer.metric import Metric
-from sisqo_pde.optimizer.model import Site, sizes_of_integrals
-from sisqo_pde.optimizer.subproblem import Point
+from sisqo_pde.sqp.metric import Metric
+from sisqo_pde.sqp.model import ModelPoint, sizes_of_integrals
+from sisqo_pde.sqp.subproblem import Iterate
 
 _ROUGH_SOLVE = 0.2  # the relative error of a correction that only has to show its size
 _STATE_ALLOWANCE = 10  # times the tolerance
@@ -20,19 +20,19 @@ _STATE_ALLOWANCE = 10  # times the tolerance
 class Confirmation:
     def __init__(self, model: RunModel, stopping: Stopping) -> None:
         self._model, self._stopping = model, stopping
-        self._solved: tuple[Site, tuple[Site, bool]] | None = None
+        self._solved: tuple[ModelPoint, tuple[ModelPoint, bool]] | None = None
 
-    def with_solved_state(self, site: Site) -> tuple[Site, bool]:
-        """The site with the same control and its state, and whether that state was found."""
-        if self._solved is None or self._solved[0] is not site:
+    def with_solved_state(self, point: ModelPoint) -> tuple[ModelPoint, bool]:
+        """The point with the same control and its state, and whether that state was found."""
+        if self._solved is None or self._solved[0] is not point:
             with PETSc.Log.Stage("sisqo state solve"):
-                self._solved = site, self._model.solve_state(site)
+                self._solved = point, self._model.solve_state(point)
         return self._solved[1]
 
     def gaps(self, verdict: Verdict) -> list[tuple[Relaxation, float]]:
         """The relaxations that still bias the answer, each with the error that it leaves."""
-        allowed, site = self._stopping.target * verdict.scale, verdict.point.site
-        gaps = ((r, *r.gap(site, self._stopping.tol)) for r in self._model.relaxations)
+        allowed, point = self._stopping.target * verdict.scale, verdict.iterate.point
+        gaps = ((r, *r.gap(point, self._stopping.tol)) for r in self._model.relaxations)
         return [(r, gap) for r, gap, holds in gaps if not holds or gap > allowed]
 
     def holds(self, metric: Metric, verdict: Verdict) -> bool:
@@ -41,50 +41,52 @@ class Confirmation:
             return False
         if self._stopping.paper_test or verdict.errors:  # these tests are second measures already
             return True
-        point, (solution, solved) = verdict.point, self.with_solved_state(verdict.point.site)
-        if self._tighten_for_state(metric, point, solution.x if solved else None):
+        iterate, (solution, solved) = verdict.iterate, self.with_solved_state(verdict.iterate.point)
+        if self._tighten_for_state(metric, iterate, solution.x if solved else None):
             return False
-        gradient = self._reduced_gradient(metric, point) / (verdict.scale or 1.0)
-        if (excess := max(gradient, self._violation(point))) > 1:
+        gradient = self._reduced_gradient(metric, iterate) / (verdict.scale or 1.0)
+        if (excess := max(gradient, self._violation(iterate))) > 1:
             self._stopping.target *= max(0.3 / excess, 1e-3)
         return not excess > 1
 
-    def _reduced_gradient(self, metric: Metric, point: Point) -> float:
+    def _reduced_gradient(self, metric: Metric, iterate: Iterate) -> float:
         """With fresh multipliers, in units of what is allowed per size of the control."""
-        change = self._model.solvers.adjoint(point.site, point.dual_residual, _ROUGH_SOLVE)
+        change = self._model.solvers.adjoint(iterate.point, iterate.dual_residual, _ROUGH_SOLVE)
         if change is None:
             return 0.0
-        entries, gradient = self._model.controls.entries, point.x.duplicate()
-        whole = point.dual_residual + transposed_product(point.site.jacobian, change)
+        entries, gradient = self._model.controls.entries, iterate.x.duplicate()
+        whole = iterate.dual_residual + transposed_product(iterate.point.jacobian, change)
         gradient.array[entries] = whole.array_r[entries]
         # It overstates the error by up to the condition number of the reduced Hessian.
         return metric.dual_norm(gradient) / max(self._stopping.tol**0.5, 1e3 * self._stopping.tol)
 
-    def violated(self, point: Point) -> bool:
+    def violated(self, iterate: Iterate) -> bool:
         """Whether a limit on an integral is missed by far."""
-        return self._violation(point) * self._stopping.tol > max(1e-4, self._stopping.tol)
+        return self._violation(iterate) * self._stopping.tol > max(1e-4, self._stopping.tol)
 
-    def _violation(self, point: Point) -> float:
+    def _violation(self, iterate: Iterate) -> float:
         """Of the limits on integrals, in units of what is allowed."""
-        site: Any = point.site
+        point: Any = iterate.point
         if not (limits := self._model.controls.limits):
             return 0.0
         excess, allowed = (
-            abs(limits.excess(site.integrals)),
-            self._stopping.tol * sizes_of_integrals(site),
+            abs(limits.excess(point.integrals)),
+            self._stopping.tol * sizes_of_integrals(point),
         )
         return float(np.max(excess / np.maximum(allowed, 1e-300 + 1e-30 * excess)))
 
-    def _tighten_for_state(self, metric: Metric, point: Point, solution: PETSc.Vec | None) -> bool:
+    def _tighten_for_state(
+        self, metric: Metric, iterate: Iterate, solution: PETSc.Vec | None
+    ) -> bool:
         """Lower the target if solving the PDE moves the state far from `point`, or fails.
 
         A soft operator amplifies a residual that is small in the metric.
         """
-        if point.feasibility == 0 or self._stopping.target < 1e-30:
+        if iterate.feasibility == 0 or self._stopping.target < 1e-30:
             return False
-        jump = math.inf if solution is None else metric.norm(solution - point.x)
-        allowed = _STATE_ALLOWANCE * self._stopping.tol * point.size
-        if jump <= max(allowed, ZERO * point.size):
+        jump = math.inf if solution is None else metric.norm(solution - iterate.x)
+        allowed = _STATE_ALLOWANCE * self._stopping.tol * iterate.size
+        if jump <= max(allowed, ZERO * iterate.size):
             return False
         self._stopping.target *= max(0.3 * allowed / jump, 1e-3)
         return True

@@ -15,43 +15,43 @@ from sisqo_pde.driver.run import Callback, Run
 from sisqo_pde.linalg.blocks import applied
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.looseness import LOOSEST, solves_to
-from sisqo_pde.optimizer.model import Site
 from sisqo_pde.sampling import averaging
+from sisqo_pde.sqp.model import ModelPoint
 
 
 def finish(run: Run, callback: Callback | None = None) -> Result:
     status, message = run.iterate(callback)
     model, progress, work, controls = run.model, run.progress, run.meter.work, run.model.controls
-    site, y = progress.site, progress.y
+    point, y = progress.point, progress.y
     if progress.blocks:
-        weigh = partial(applied, controls.relative_mass(site.x))
+        weigh = partial(applied, controls.relative_mass(point.x))
         x, y, *_ = averaging.average(progress.blocks, weigh)
-        site = model.at(controls.clip(x))
+        point = model.at(controls.clip(x))
     measured = [row for row in progress.history if not math.isnan(row.stationarity)]
     stationarity = measured[-1].stationarity if measured else math.nan
     judged = model.traits.solvable and run.options.exact_objective and not run.estimator.noisy
     if judged and status != "converged" and not run.sisqo.state.feasible and run.estimator.whole:
-        site, solved = best_feasible(model, progress, run.estimator.whole)
+        point, solved = best_feasible(model, progress, run.estimator.whole)
     else:
-        site, solved = run.confirmation.with_solved_state(site)
-    x, feasibility = site.x, _feasibility(run, site)
-    message = explain(run, site, status, message)
+        point, solved = run.confirmation.with_solved_state(point)
+    x, feasibility = point.x, _feasibility(run, point)
+    message = explain(run, point, status, message)
     if not solved:
         message += " No state was found that solves the PDE for this control."
-        message += getattr(site, "failure", "")
+        message += getattr(point, "failure", "")
         status = "infeasible" if status == "converged" else status
     seconds = run.seconds()
     multiplier = None
     if controls.bounds is not None:
-        held = run.verdict.point.bound_multipliers if run.verdict else x.duplicate()
+        held = run.verdict.iterate.bound_multipliers if run.verdict else x.duplicate()
         multiplier = held.array_r[controls.entries].copy()
     control = x.array_r[controls.entries]
     objective = (
-        _objective(run, site)
+        _objective(run, point)
         + controls.sparse_cost(x)
-        - sum(r.bias(site) for r in model.relaxations)
+        - sum(r.bias(point) for r in model.relaxations)
     )
-    limited, published = _limited(run, site), model.fields.publish(x, y, multiplier)
+    limited, published = _limited(run, point), model.fields.publish(x, y, multiplier)
     failure, remark = published.pop("failure", None), published.pop("remark", "")
     if failure and status == "converged":  # in a sample that the run had not drawn
         status, message = failure.status, str(failure)
@@ -81,19 +81,19 @@ def finish(run: Run, callback: Callback | None = None) -> Result:
     )
 
 
-def _limited(run: Run, site: Any) -> dict[str, Any]:
+def _limited(run: Run, point: Any) -> dict[str, Any]:
     """The values and multipliers of the constraints on integrals."""
     if not run.model.controls.limits:
         return {}
-    values = site.integrals.tolist()
+    values = point.integrals.tolist()
     multipliers = (
-        run.verdict.point.row_multipliers.tolist() if run.verdict else [math.nan] * len(values)
+        run.verdict.iterate.row_multipliers.tolist() if run.verdict else [math.nan] * len(values)
     )
     return {"constraint_values": values, "constraint_multipliers": multipliers}
 
 
-def _feasibility(run: Run, site: Any) -> float:
-    c, limits = site.constraints, run.model.controls.limits
+def _feasibility(run: Run, point: Any) -> float:
+    c, limits = point.constraints, run.model.controls.limits
     if run.options.stopping == "paper":
         return float(c.norm(PETSc.NormType.NORM_INFINITY))
     if not run.restarts.has_metric:
@@ -102,18 +102,18 @@ def _feasibility(run: Run, site: Any) -> float:
         metric = run.meter.steps.metric
         with solves_to(LOOSEST):  # it is only reported
             residual = metric.weigh(c).norm()
-        excess = limits.scales * limits.excess(site.integrals) if limits else ()
+        excess = limits.scales * limits.excess(point.integrals) if limits else ()
         violation = math.hypot(residual, *excess)
-        return violation and violation / max(metric.norm(site.x), violation)
+        return violation and violation / max(metric.norm(point.x), violation)
     except Breakdown:
         return math.nan
 
 
-def _objective(run: Run, site: Site) -> float:
+def _objective(run: Run, point: ModelPoint) -> float:
     """The mean over a finite sum, or else over a few fresh samples."""
     if not run.options.exact_objective:
         return math.nan
     try:
-        return site.value(run.estimator.final_batch())
+        return point.value(run.estimator.final_batch())
     except Breakdown:
         return math.nan

@@ -11,8 +11,8 @@ import numpy as np
 import scipy
 
 from sisqo_pde.errors import InputError
-from sisqo_pde.models.random_risk import quantile, tail_weights
 from sisqo_pde.statement.risk import CVaR
+from sisqo_pde.uncertainty.risk import quantile, tail_weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sisqo_pde.driver.run import Run
-from sisqo_pde.optimizer.model import sizes_of_integrals
+from sisqo_pde.sqp.model import sizes_of_integrals
 
 BUDGETS = {
     "max_iterations": "iterations",
@@ -16,7 +16,7 @@ BUDGETS = {
 }
 
 
-def explain(run: Run, site: Any, status: str, cause: str) -> str:
+def explain(run: Run, point: Any, status: str, cause: str) -> str:
     """`cause` is the message of a breakdown."""
     error = run.progress.statistical_error
     if status == "converged":
@@ -28,7 +28,7 @@ def explain(run: Run, site: Any, status: str, cause: str) -> str:
     words = ["The run was interrupted." if status == "interrupted" else cause]
     if status in BUDGETS:
         words = [f"The budget of {BUDGETS[status]} ended first. The option {status} raises it."]
-    if status == "infeasible" and (missed := _missed_limits(run, site)):
+    if status == "infeasible" and (missed := _missed_limits(run, point)):
         words = [f"The constraints cannot be met near this point: {missed}."]
     if status in ("stalled", "krylov_stalled", "max_iterations") and run.model.traits.kink:
         words.append(_kink(run.model.traits.kink))
@@ -39,14 +39,14 @@ def explain(run: Run, site: Any, status: str, cause: str) -> str:
     return " ".join(words)
 
 
-def _missed_limits(run: Run, site: Any) -> str:
+def _missed_limits(run: Run, point: Any) -> str:
     if not (limits := run.model.controls.limits):
         return ""
-    values, excess = site.integrals, limits.excess(site.integrals)
+    values, excess = point.integrals, limits.excess(point.integrals)
     return "; ".join(
         f"{limits.names[i]} is {values[i]:.6g}, {'above' if excess[i] > 0 else 'below'} its "
         f"limit of {values[i] - excess[i]:.6g}"
-        for i in np.flatnonzero(abs(excess) > 1e-8 * sizes_of_integrals(site))
+        for i in np.flatnonzero(abs(excess) > 1e-8 * sizes_of_integrals(point))
     )
 
 

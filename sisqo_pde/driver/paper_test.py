@@ -7,9 +7,9 @@ from petsc4py import PETSc
 from sisqo_pde.errors import InputError
 from sisqo_pde.linalg.blocks import applied, transposed_product
 from sisqo_pde.linalg.krylov import configure
-from sisqo_pde.optimizer.subproblem import Point
 from sisqo_pde.sampling.batches import single
 from sisqo_pde.sampling.estimators import Estimator
+from sisqo_pde.sqp.subproblem import Iterate
 
 _MAX_NORM = PETSc.NormType.NORM_INFINITY
 _REFINEMENTS = 3  # J J' squares the condition number
@@ -27,17 +27,17 @@ class PaperTest:
             )
         self._ksp = PETSc.KSP()
 
-    def measure(self, point: Point) -> tuple[float, float]:
+    def measure(self, iterate: Iterate) -> tuple[float, float]:
         """The max norms of c and of the gradient of the Lagrangian at least-squares multipliers."""
-        jacobian = point.site.jacobian
+        jacobian = iterate.point.jacobian
         if not (self._ksp and self._model.traits.linear):
             self._factor(jacobian)
-        residual = point.site.gradient(self._batch)
+        residual = iterate.point.gradient(self._batch)
         for _ in range(_REFINEMENTS):
             multipliers = applied(self._ksp.solve, jacobian @ residual)
             residual = residual - transposed_product(jacobian, multipliers)
         stationarity = residual.norm(_MAX_NORM) if math.isfinite(residual.norm()) else math.inf
-        return point.site.constraints.norm(_MAX_NORM), stationarity
+        return iterate.point.constraints.norm(_MAX_NORM), stationarity
 
     def _factor(self, jacobian: PETSc.Mat) -> None:
         self.close()

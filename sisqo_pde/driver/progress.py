@@ -8,11 +8,11 @@ from petsc4py import PETSc
 
 from sisqo_pde.driver.result import Iteration
 from sisqo_pde.models.interface import RunModel
-from sisqo_pde.optimizer.meter import Work
-from sisqo_pde.optimizer.model import Site
-from sisqo_pde.optimizer.sisqo import Adaptive
 from sisqo_pde.sampling.averaging import Block
 from sisqo_pde.sampling.estimators import Memory
+from sisqo_pde.sqp.meter import Work
+from sisqo_pde.sqp.model import ModelPoint
+from sisqo_pde.sqp.sisqo import Adaptive
 
 
 class Snapshot(NamedTuple):
@@ -41,7 +41,7 @@ class LastStep:
 
 @dataclass
 class Progress:
-    site: Site
+    point: ModelPoint
     y: PETSc.Vec
     metric_point: PETSc.Vec
     metric_samples: tuple[int, int] = (0, 0)  # first number and size of the metric's batch
@@ -71,7 +71,7 @@ def capture(
         "block_weights": [block.weight for block in progress.blocks],
         "history": [vars(row) for row in progress.history],
     }
-    variables = {"x": progress.site.x, "metric_point": progress.metric_point}
+    variables = {"x": progress.point.x, "metric_point": progress.metric_point}
     variables |= {f"estimator_{name}": vector for name, vector in memory.vectors.items()}
     constraints = {"y": progress.y}
     for i, block in enumerate(progress.blocks):

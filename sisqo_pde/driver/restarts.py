@@ -9,26 +9,26 @@ from dataclasses import replace
 
 from sisqo_pde.driver.progress import Progress
 from sisqo_pde.models.interface import RunModel
-from sisqo_pde.optimizer.model import Site
-from sisqo_pde.optimizer.rules import step_scale
-from sisqo_pde.optimizer.sisqo import Sisqo
-from sisqo_pde.optimizer.subproblem import Point
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.sampling.estimators import Estimator
+from sisqo_pde.sqp.model import ModelPoint
+from sisqo_pde.sqp.rules import step_scale
+from sisqo_pde.sqp.sisqo import Sisqo
+from sisqo_pde.sqp.subproblem import Iterate
 
 _FREE_RESTARTS = 50  # later ones cannot raise the merit parameter, so they cannot cycle
 
 
-def best_feasible(model: RunModel, progress: Progress, batch: Batch) -> tuple[Site, bool]:
+def best_feasible(model: RunModel, progress: Progress, batch: Batch) -> tuple[ModelPoint, bool]:
     """The iterate or the start, whichever is lower with its state. And whether one was found."""
-    site, solved = model.solve_state(progress.site)
+    point, solved = model.solve_state(progress.point)
     if not progress.history or model.controls.limits:
-        return site, solved
+        return point, solved
     start, found = model.solve_state(model.at(model.controls.clip(model.start)))
     if not (found and solved):
-        return (start, True) if found else (site, solved)
-    rise = site.value(batch) - start.value(batch) + model.controls.sparse_cost(site.x, start.x)
-    return site if rise <= 0 else start, True
+        return (start, True) if found else (point, solved)
+    rise = point.value(batch) - start.value(batch) + model.controls.sparse_cost(point.x, start.x)
+    return point if rise <= 0 else start, True
 
 
 class Restarts:
@@ -49,18 +49,18 @@ class Restarts:
             and not (self._sisqo.meter.steps.solves_state or self._estimator.noisy)
         ):
             self.has_metric = not solvers.fall_back()
-        renewed = self.has_metric and solvers.outdated(progress.site, batch)
+        renewed = self.has_metric and solvers.outdated(progress.point, batch)
         if renewed or not self.has_metric:
             self._renew(progress, batch)
         if not state.feasible and self._may_turn_feasible() and self._is_time(renewed or cut):
-            site, state.feasible = best_feasible(self._model, progress, batch)
+            point, state.feasible = best_feasible(self._model, progress, batch)
             if state.feasible:
-                progress.site, progress.y, state.damping = site, 0 * progress.y, 0.0
+                progress.point, progress.y, state.damping = point, 0 * progress.y, 0.0
                 progress.last = replace(
                     progress.last, error_bound=math.inf, residual_predicted=math.nan
                 )
                 progress.restart_due, progress.restarts = True, 0
-                if solvers.outdated(site, batch):
+                if solvers.outdated(point, batch):
                     self._renew(progress, batch)
 
     def _may_turn_feasible(self) -> bool:
@@ -77,9 +77,9 @@ class Restarts:
         return sisqo.state.iteration.bit_count() <= 1 or sisqo.state.iteration % 16 == 0
 
     def _renew(self, progress: Progress, batch: Batch) -> None:
-        progress.metric_point, progress.restart_due = progress.site.x, True
+        progress.metric_point, progress.restart_due = progress.point.x, True
         progress.metric_samples = self._estimator.memory.drawn - len(batch), len(batch)
-        self._build(progress.site, batch)
+        self._build(progress.point, batch)
 
     def restore_metric(self, progress: Progress) -> None:
         first, size = progress.metric_samples
@@ -88,17 +88,17 @@ class Restarts:
                 self._model.at(progress.metric_point), self._estimator.batch_at(first, size)
             )
 
-    def _build(self, site: Site, batch: Batch) -> None:
+    def _build(self, point: ModelPoint, batch: Batch) -> None:
         self.has_metric = False
-        self._sisqo.meter.steps = self._model.solvers.build(site, batch)
+        self._sisqo.meter.steps = self._model.solvers.build(point, batch)
         self.has_metric = True
 
-    def restart_if_due(self, progress: Progress, point: Point) -> None:
+    def restart_if_due(self, progress: Progress, iterate: Iterate) -> None:
         sisqo, state = self._sisqo, self._sisqo.state
         held_back = 0 < progress.last.size < 1 and sisqo.parameters.relative_constants
         if not (progress.restart_due or held_back):
             return
-        unit = max(sisqo.meter.steps.metric.multiplier_size(point.gradient), point.feasibility)
+        unit = max(sisqo.meter.steps.metric.multiplier_size(iterate.gradient), iterate.feasibility)
         # A merit parameter from far away is too small for the scale of the problem here.
         if progress.restart_due or unit < state.unit / 100:
             merit, before = state.merit, state.unit

@@ -18,11 +18,11 @@ from sisqo_pde.errors import InputError
 from sisqo_pde.linalg.breakdown import Breakdown, through_petsc
 from sisqo_pde.linalg.deadline import deadline
 from sisqo_pde.models.interface import Learning, RunModel
-from sisqo_pde.optimizer.meter import Meter
-from sisqo_pde.optimizer.sisqo import Sisqo
 from sisqo_pde.options import Options
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.sampling.estimators import Estimate, choose_estimator
+from sisqo_pde.sqp.meter import Meter
+from sisqo_pde.sqp.sisqo import Sisqo
 
 type Callback = Callable[[Iteration], object]
 
@@ -45,12 +45,12 @@ class Run:
         self.stopping = Stopping(model, self.estimator, options)
         self.confirmation = Confirmation(model, self.stopping)
         self.restarts = Restarts(model, self.sisqo, self.estimator)
-        site = model.at(model.controls.clip(model.start))
+        point = model.at(model.controls.clip(model.start))
         if model.traits.state_matters:
-            solution, solved = model.solve_state(site)
-            site = solution if solved else site
-        x = site.x
-        self.progress = Progress(site, site.constraints.duplicate(), x, start_norm=x.norm())
+            solution, solved = model.solve_state(point)
+            point = solution if solved else point
+        x = point.x
+        self.progress = Progress(point, point.constraints.duplicate(), x, start_norm=x.norm())
         self.verdict: Verdict | None = None  # on the last iterate that could be measured
         self._interrupted = False
         self._snapshot = self._capture()
@@ -106,7 +106,7 @@ class Run:
         if work.term_gradients + cost + probe > self._max_samples:
             return "max_samples"
         with PETSc.Log.Stage("sisqo sampling"):
-            estimate = estimator.estimate(progress.site)
+            estimate = estimator.estimate(progress.point)
         work.term_gradients += int(cost)
         with PETSc.Log.Stage("sisqo stopping test"):
             verdict = self._assess(estimate)
@@ -129,29 +129,29 @@ class Run:
 
     def _assess(self, estimate: Estimate) -> Verdict:
         progress, steps = self.progress, self.meter.steps
-        point = steps.measure(progress.site, progress.y, estimate.gradient)
+        iterate = steps.measure(progress.point, progress.y, estimate.gradient)
         if not progress.history:
-            moved = control_length(self.model, steps.metric, point.x) > 0  # so it may be near
+            moved = control_length(self.model, steps.metric, iterate.x) > 0  # so it may be near
             guess = (
-                self.model.solvers.adjoint(progress.site, estimate.gradient, 1e-10)
+                self.model.solvers.adjoint(progress.point, estimate.gradient, 1e-10)
                 if moved
                 else None
             )
-            other = guess and steps.measure(progress.site, guess, estimate.gradient)
-            point = other if other and other.residual < point.residual / 10 else point
-        if point.x.norm() > _DIVERGED * max(progress.start_norm, 1.0):
+            other = guess and steps.measure(progress.point, guess, estimate.gradient)
+            iterate = other if other and other.residual < iterate.residual / 10 else iterate
+        if iterate.x.norm() > _DIVERGED * max(progress.start_norm, 1.0):
             raise Breakdown("unbounded", "The iterates grow without bound.")
-        self.verdict = self.stopping.judge(progress, steps, point, estimate.exact)
+        self.verdict = self.stopping.judge(progress, steps, iterate, estimate.exact)
         if self.verdict.converged and not self.confirmation.holds(
             self.meter.steps.metric, self.verdict
         ):
-            self.verdict = self.stopping.judge(progress, steps, point, estimate.exact)._replace(
+            self.verdict = self.stopping.judge(progress, steps, iterate, estimate.exact)._replace(
                 converged=False
             )
-        progress.y = point.y
-        self.restarts.restart_if_due(progress, point)
+        progress.y = iterate.y
+        self.restarts.restart_if_due(progress, iterate)
         noise = 0.0 if estimate.error is None else steps.metric.dual_norm(estimate.error)
-        self.estimator.observe(estimate, point.residual, noise, self.verdict.small)
+        self.estimator.observe(estimate, iterate.residual, noise, self.verdict.small)
         if estimate.exact:
             progress.blocks, progress.statistical_error = [], math.nan
         return self.verdict
@@ -166,7 +166,7 @@ class Run:
         if not (solved or verdict.small or verdict.error <= max(gap for _, gap in gaps)):
             return False
         for relaxation, _ in gaps:
-            relaxation.update(progress.site)
+            relaxation.update(progress.point)
         self.estimator.forget()
         self.sisqo.state.previous_residual = math.inf
         self._pass()
@@ -188,21 +188,21 @@ class Run:
         return None
 
     def _advance(self, verdict: Verdict, batch: Batch) -> None:
-        progress, point = self.progress, verdict.point
+        progress, iterate = self.progress, verdict.iterate
         if self.stopping.needs_no_step(verdict):
             return self._pass()
         work, before = self.meter.work, replace(self.meter.work)
         batch_is_exact = verdict.exact and batch is self.estimator.whole
         accuracy = self.stopping.accuracy(progress, verdict, self.meter.steps)
-        step = self.sisqo.step(point, batch, batch_is_exact, accuracy)
-        feasible, site = self.sisqo.state.feasible, step.move.site
+        step = self.sisqo.step(iterate, batch, batch_is_exact, accuracy)
+        feasible, point = self.sisqo.state.feasible, step.move.point
         progress.last = replace(
             self.stopping.describe(step, verdict, feasible, progress.last.idle),
             normal_iterations=work.normal_iterations - before.normal_iterations,
             tangential_iterations=work.tangential_iterations - before.tangential_iterations,
         )
-        x = site.x if feasible else self.model.controls.clip(site.x, point.x)
-        progress.site, progress.y = site if x is site.x else self.model.at(x), step.y
+        x = point.x if feasible else self.model.controls.clip(point.x, iterate.x)
+        progress.point, progress.y = point if x is point.x else self.model.at(x), step.y
         if step.held_back > 2:
             progress.blocks = []  # such iterates scatter less than they err
         if progress.last.idle >= (5 if feasible else 3):
@@ -222,8 +222,8 @@ class Run:
             if bad_start and not self.progress.history:
                 raise InputError(f"At the starting point: {breakdown}") from None
             return status, str(breakdown)
-        point = self.verdict.point
-        self.progress.site, self.progress.y = point.site, point.y
+        iterate = self.verdict.iterate
+        self.progress.point, self.progress.y = iterate.point, iterate.y
         if status in ("stalled", "krylov_stalled"):
             try:
                 if self.stopping.only_rounding_left(self.meter.steps, self.verdict):
@@ -237,8 +237,8 @@ class Run:
             status == "singular_operator" and not self.sisqo.state.feasible
         )
         if stuck and (
-            point.feasibility > 1e-4 * max(point.size, point.residual)
-            or self.confirmation.violated(point)
+            iterate.feasibility > 1e-4 * max(iterate.size, iterate.residual)
+            or self.confirmation.violated(iterate)
         ):
             breakdown = Breakdown("infeasible")
         return breakdown.status, str(breakdown)

@@ -11,13 +11,13 @@ from sisqo_pde.driver.progress import LastStep, Progress
 from sisqo_pde.driver.result import Iteration
 from sisqo_pde.linalg.blocks import applied
 from sisqo_pde.models.interface import RunModel
-from sisqo_pde.optimizer.metric import Metric
-from sisqo_pde.optimizer.sisqo import Step
-from sisqo_pde.optimizer.solver import TIGHTEST, Errors, StepSolver
-from sisqo_pde.optimizer.subproblem import Accuracy, Point
 from sisqo_pde.options import Options
 from sisqo_pde.sampling import averaging
 from sisqo_pde.sampling.estimators import Estimator, Sample
+from sisqo_pde.sqp.metric import Metric
+from sisqo_pde.sqp.sisqo import Step
+from sisqo_pde.sqp.solver import TIGHTEST, Errors, StepSolver
+from sisqo_pde.sqp.subproblem import Accuracy, Iterate
 
 _FIRST = 1e-4
 _LEAST_SAMPLES, _MANY_SAMPLES = 100, 1000
@@ -29,7 +29,7 @@ _SMALL_PART = 1e-4  # a part of the control below this share of it is judged as 
 class Verdict(NamedTuple):
     """On one iterate."""
 
-    point: Point
+    iterate: Iterate
     exact: bool  # its gradient is the true one
     scale: float  # what errors are relative to
     error: float  # of the control, as far as is known
@@ -75,33 +75,39 @@ class Stopping:
             return length
         return max(parts[parts > 0].min(initial=length), _SMALL_PART * length)
 
-    def judge(self, progress: Progress, steps: StepSolver, point: Point, exact: bool) -> Verdict:
+    def judge(
+        self, progress: Progress, steps: StepSolver, iterate: Iterate, exact: bool
+    ) -> Verdict:
         """Errors are relative to the control, so a poor start does not loosen the tolerance."""
-        shrunk = progress.start_norm / (point.x.norm() or 1.0)  # the whole solution may be zero
-        zero = ZERO * point.size * max(1.0, 1e-5 * shrunk)
-        scale = self._scale(steps, point.x, zero)
+        shrunk = progress.start_norm / (iterate.x.norm() or 1.0)  # the whole solution may be zero
+        zero = ZERO * iterate.size * max(1.0, 1e-5 * shrunk)
+        scale = self._scale(steps, iterate.x, zero)
         # Rounding can hold the residual up where a Newton step shows that nothing is left.
-        error = min(point.residual * progress.last.amplification, progress.last.error_bound)
-        if not steps.certified and point.residual > 0:
+        error = min(iterate.residual * progress.last.amplification, progress.last.error_bound)
+        if not steps.residual_bounds_error and iterate.residual > 0:
             error = max(error, progress.last.control_length)
         small = error <= self.target * scale
-        if errors := steps.errors(point, self.tol):
+        if errors := steps.errors(iterate, self.tol):
             small = max(errors) <= self.tol or (exact and self._lingers(progress, errors))
         if self.paper_test:
-            feasibility, stationarity = self.paper_test.measure(point)
+            feasibility, stationarity = self.paper_test.measure(iterate)
             converged = (
                 feasibility <= self._options.paper_feasibility
                 and stationarity <= self._options.paper_stationarity
             )
-            return Verdict(point, exact, scale, error, small, converged, feasibility, stationarity)
+            return Verdict(
+                iterate, exact, scale, error, small, converged, feasibility, stationarity
+            )
         if errors:
-            return Verdict(point, exact, scale, error, small, small and exact, *errors[:2], errors)
-        reference = max(scale, min(point.residual, error)) or 1.0
+            return Verdict(
+                iterate, exact, scale, error, small, small and exact, *errors[:2], errors
+            )
+        reference = max(scale, min(iterate.residual, error)) or 1.0
         measures = (
-            min(point.feasibility, error) / reference,
-            min(point.stationarity, error) / reference,
+            min(iterate.feasibility, error) / reference,
+            min(iterate.stationarity, error) / reference,
         )
-        return Verdict(point, exact, scale, error, small, small and exact, *measures)
+        return Verdict(iterate, exact, scale, error, small, small and exact, *measures)
 
     def _lingers(self, progress: Progress, errors: Errors) -> bool:
         """At a degenerate solution the residuals stay small while Newton's method crawls."""
@@ -111,27 +117,27 @@ class Stopping:
 
     def describe(self, step: Step, verdict: Verdict, feasible: bool, idle_before: int) -> LastStep:
         """What a step from the verdict's point says about the error, and whether it moved."""
-        point, d, size, subproblem = (
-            verdict.point,
+        iterate, d, size, subproblem = (
+            verdict.iterate,
             step.candidate.direction,
             step.move.size,
             step.subproblem,
         )
         length = control_length(self._model, subproblem.metric, subproblem.v + step.candidate.u)
         left, trusted = math.hypot(d.dual_residual, d.step_violation), step.newton and verdict.exact
-        idle = size * d.length <= 1e-2 * point.rounding
+        idle = size * d.length <= 1e-2 * iterate.rounding
         if feasible and verdict.exact and (size < 1 or step.held_back > 10):
             idle |= size * length <= self.target * verdict.scale
             # Near a least violation that is not zero, the linear model leads ever farther off.
-            idle |= size < 0.02 and d.normal_length > max(d.tangential_length, point.size)
-        amplified = trusted and not self._exact_model and point.residual > 0
+            idle |= size < 0.02 and d.normal_length > max(d.tangential_length, iterate.size)
+        amplified = trusted and not self._exact_model and iterate.residual > 0
         return LastStep(
             size=size,
             test=step.candidate.test,
             control_length=length * step.held_back,
-            amplification=max(length / point.residual, 1.0) if amplified else 1.0,
+            amplification=max(length / iterate.residual, 1.0) if amplified else 1.0,
             error_bound=length + d.violation + left if trusted else math.inf,
-            residual_before=point.residual,
+            residual_before=iterate.residual,
             residual_predicted=left if step.newton else math.nan,
             idle=idle_before + 1 if idle else 0,
         )
@@ -140,16 +146,16 @@ class Stopping:
         """A step that only had to confirm a small residual can drown in rounding."""
         if verdict.errors:
             return verdict.exact and max(verdict.feasibility, verdict.stationarity) <= self.tol
-        point = verdict.point
-        whole = max(verdict.scale, control_length(self._model, steps.metric, point.x))
-        limit = min(self.target * whole, 1e3 * point.rounding)
+        iterate = verdict.iterate
+        whole = max(verdict.scale, control_length(self._model, steps.metric, iterate.x))
+        limit = min(self.target * whole, 1e3 * iterate.rounding)
         if steps.solves_state:  # its residual is the true reduced gradient
             limit = max(limit, self.target * verdict.scale)
-        return verdict.exact and point.residual <= limit and not self.paper_test
+        return verdict.exact and iterate.residual <= limit and not self.paper_test
 
     def needs_no_step(self, verdict: Verdict) -> bool:
         """Whether the iterate already solves the problem of its batch."""
-        solved = verdict.point.residual <= 1e-2 * self.tol * verdict.scale
+        solved = verdict.iterate.residual <= 1e-2 * self.tol * verdict.scale
         if verdict.errors:
             solved = max(verdict.errors) <= 1e-2 * self.tol
         return solved and not (verdict.exact or self.paper_test)
@@ -157,8 +163,14 @@ class Stopping:
     def accuracy(self, progress: Progress, verdict: Verdict, steps: StepSolver) -> Accuracy:
         if self._options.forcing == "fixed":
             return Accuracy()
-        last, residual, certified = progress.last, verdict.point.residual, steps.certified
-        enough = 0.3 * self.target * verdict.scale / last.amplification if certified else 0.0
+        last, residual, residual_bounds_error = (
+            progress.last,
+            verdict.iterate.residual,
+            steps.residual_bounds_error,
+        )
+        enough = (
+            0.3 * self.target * verdict.scale / last.amplification if residual_bounds_error else 0.0
+        )
         if self._noisy and not verdict.exact:
             # A tenth of the noise in the control: more is wasted, less would bias the average.
             noise = last.control_length
@@ -173,20 +185,20 @@ class Stopping:
         elif not math.isnan(last.residual_predicted):
             mismatch = (residual - last.residual_predicted) / last.residual_before
             relative = max(mismatch, TIGHTEST)
-        if not certified and residual <= 1e3 * self.target * verdict.scale:
+        if not residual_bounds_error and residual <= 1e3 * self.target * verdict.scale:
             # This step's length may end the run, and a loose solve misses the flat directions.
             relative = min(relative, 1e-4)
 
         def final(step: PETSc.Vec) -> float:
-            return 0.3 * self.target * self._scale(steps, verdict.point.x + step, 0.0)
+            return 0.3 * self.target * self._scale(steps, verdict.iterate.x + step, 0.0)
 
-        exact = certified and self._exact_model and verdict.exact and steps.direct
+        exact = residual_bounds_error and self._exact_model and verdict.exact and steps.direct
         return Accuracy(relative=relative, enough=enough, final=final if exact else None)
 
     def average_is_accurate(self, progress: Progress, batch_size: int) -> bool:
         """Take a noisy iterate into the average, and test the average's error bound."""
-        weigh = partial(applied, self._model.controls.relative_mass(progress.site.x))
-        block = averaging.Block(batch_size, progress.site.x, progress.y)
+        weigh = partial(applied, self._model.controls.relative_mass(progress.point.x))
+        block = averaging.Block(batch_size, progress.point.x, progress.y)
         progress.blocks = averaging.extended(progress.blocks, block)
         mean = averaging.average(progress.blocks, weigh)
         norm = math.sqrt(mean.x.dot(weigh(mean.x)))

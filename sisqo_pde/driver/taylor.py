@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from sisqo_pde.linalg.blocks import transposed_product
 from sisqo_pde.models.interface import RunModel
-from sisqo_pde.optimizer.model import random_direction
 from sisqo_pde.sampling.batches import Batch
+from sisqo_pde.sqp.model import random_direction
 
 _STEPS = [1e-2 / 4**i for i in range(8)]
 _LEAST_RATE = 1.8
@@ -82,21 +82,21 @@ def check_derivatives(model: RunModel, batch: Batch, seed: int) -> CheckReport:
     scale.array[scale.array_r == 0] = size
     x = start + 0.02 * scale * random_direction(start, seed, 0)
     d = scale * random_direction(start, seed, 1)
-    site = model.at(x)
-    y = site.jacobian @ random_direction(start, seed, 2)
-    pull = transposed_product(site.jacobian, y).norm()
+    point = model.at(x)
+    y = point.jacobian @ random_direction(start, seed, 2)
+    pull = transposed_product(point.jacobian, y).norm()
     if 0 < pull < math.inf:  # let neither part of the Lagrangian drown the other
-        y = y * ((site.gradient(batch).norm() or pull) / pull)
+        y = y * ((point.gradient(batch).norm() or pull) / pull)
 
     def lagrangian_gradient(step: float) -> PETSc.Vec:
-        point = model.at(x + step * d)
-        return point.gradient(batch) + transposed_product(point.jacobian, y)
+        iterate = model.at(x + step * d)
+        return iterate.gradient(batch) + transposed_product(iterate.jacobian, y)
 
-    slope = site.gradient(batch).dot(d)
+    slope = point.gradient(batch).dot(d)
     return CheckReport(
         (
             _test("gradient", lambda step: model.at(x + step * d).value(batch), slope),
-            _test("Jacobian", lambda step: model.at(x + step * d).constraints, site.jacobian @ d),
-            _test("Hessian", lagrangian_gradient, site.hessian(y, batch) @ d),
+            _test("Jacobian", lambda step: model.at(x + step * d).constraints, point.jacobian @ d),
+            _test("Hessian", lagrangian_gradient, point.hessian(y, batch) @ d),
         )
     )

@@ -13,7 +13,7 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from sisqo_pde.fem.matrices import MatrixSum
-from sisqo_pde.fem.slots import Slots
+from sisqo_pde.fem.random_inputs import RandomInputs
 from sisqo_pde.fem.unknowns import Variable, projected, pulled
 from sisqo_pde.linalg.blocks import Block
 from sisqo_pde.process.compiler import precompiled
@@ -42,7 +42,9 @@ def _twin(constant: fem.Constant, domain: ufl.Mesh) -> fem.Constant:
 class Assembler:
     """What all forms of a problem share. `variables` are the functions that change."""
 
-    def __init__(self, entity_maps: list[Any], slots: Slots, variables: Collection[Any]) -> None:
+    def __init__(
+        self, entity_maps: list[Any], slots: RandomInputs, variables: Collection[Any]
+    ) -> None:
         self._entity_maps, self.slots, self.variables = entity_maps, slots, variables
         self._masses: list[tuple[fem.FunctionSpace, PETSc.Mat]] = []
         self._patterns: list[tuple[fem.FunctionSpace, Any]] = []
@@ -113,7 +115,7 @@ class Term:
         raise NotImplementedError
 
 
-def add_means(terms: Sequence[Term], slots: Slots, batch: Batch | None) -> None:
+def add_means(terms: Sequence[Term], slots: RandomInputs, batch: Batch | None) -> None:
     """Add each term's mean over the batch, in one pass over the samples."""
     random = [term for term in terms if term.random]
     for term in terms:
@@ -229,7 +231,9 @@ class MatrixTerm(Term):
         return blocks
 
 
-def assemble(terms: Sequence[MatrixTerm], slots: Slots, batch: Batch | None) -> list[list[Block]]:
+def assemble(
+    terms: Sequence[MatrixTerm], slots: RandomInputs, batch: Batch | None
+) -> list[list[Block]]:
     """The blocks of each term's mean over the batch."""
     for term in terms:
         term.clear()

@@ -17,9 +17,9 @@ from sisqo_pde.fem.assembly import Assembler, MatrixTerm, VectorSum
 from sisqo_pde.fem.controls import Control, as_function
 from sisqo_pde.fem.form_sum import FormSum
 from sisqo_pde.fem.functional import Functional
+from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.fem.matrices import lumped
-from sisqo_pde.fem.setting import Setting
-from sisqo_pde.fem.slots import Slots
+from sisqo_pde.fem.random_inputs import RandomInputs
 from sisqo_pde.fem.unknowns import (
     Lift,
     Unknown,
@@ -55,7 +55,7 @@ def _state_unknown(problem: ControlProblem) -> Unknown:
 
 
 class Discretization:
-    def __init__(self, problem: ControlProblem, slots: Slots) -> None:
+    def __init__(self, problem: ControlProblem, slots: RandomInputs) -> None:
         hold_communicators(problem._meshes)
         self.problem, self.comm, self._slots = problem, problem.comm, slots
         self.mesh = problem.state.function_space.mesh
@@ -117,11 +117,11 @@ class Discretization:
         paired = [] if self.linear else [ufl.action(form, self.multiplier) for form in forms]
         self.paired = FormSum(self.assembler, paired, self.variables, self.layout)  # y'c
 
-    def load(self, x: PETSc.Vec, setting: Setting) -> None:
+    def load(self, x: PETSc.Vec, setting: InputValues) -> None:
         """Write the setting and x into the functions of the forms."""
         self.load_parts([x.array_r[where] for where in self.layout.slices], setting)
 
-    def load_parts(self, parts: list[np.ndarray], setting: Setting) -> None:
+    def load_parts(self, parts: list[np.ndarray], setting: InputValues) -> None:
         setting.write()
         state, *values = parts
         for control, own in zip(self.controls, values, strict=True):

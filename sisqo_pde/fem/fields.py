@@ -7,8 +7,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from sisqo_pde.fem.discretization import Discretization
+from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.fem.matrices import lumped
-from sisqo_pde.fem.setting import Setting
 from sisqo_pde.statement.terminals import storage
 
 
@@ -16,7 +16,7 @@ class FormFields:
     """`saved` has the values that the problem's own functions get back after the run."""
 
     def __init__(
-        self, forms: Discretization, saved: dict[Any, np.ndarray], setting: Setting
+        self, forms: Discretization, saved: dict[Any, np.ndarray], setting: InputValues
     ) -> None:
         self._forms, self._saved, self._setting = forms, saved, setting
         self._listed, count = forms.problem._listed, len(forms.controls)
@@ -30,7 +30,7 @@ class FormFields:
         ]
 
     def unpack(
-        self, group: str, vector: PETSc.Vec, setting: Setting | None = None
+        self, group: str, vector: PETSc.Vec, setting: InputValues | None = None
     ) -> dict[str, Any]:
         """Entries of the variables that are no unknowns have the problem's values."""
         forms, unknown = self._forms, self._forms.state

@@ -6,8 +6,8 @@ import ufl
 from petsc4py import PETSc
 
 from sisqo_pde.fem.assembly import Assembler, MatrixTerm, ScalarTerm, VectorSum, add_means, assemble
+from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.fem.matrices import summed
-from sisqo_pde.fem.setting import Setting
 from sisqo_pde.fem.unknowns import Variable
 from sisqo_pde.linalg.blocks import Block, Layout
 from sisqo_pde.sampling.batches import Batch
@@ -52,7 +52,7 @@ class FormSum:
                 gradient.array[self._layout.slices[i]] += vector.array_r
         return gradient
 
-    def hessian(self, batch: Batch | None, setting: Setting) -> list[Block]:
+    def hessian(self, batch: Batch | None, setting: InputValues) -> list[Block]:
         """Terms that have not changed give the same matrices again."""
         found = {}
         for term in self.second:

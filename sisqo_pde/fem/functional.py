@@ -13,7 +13,7 @@ from ufl.utils.stacks import StackDict
 
 from sisqo_pde.fem.assembly import Assembler, MatrixTerm
 from sisqo_pde.fem.form_sum import FormSum
-from sisqo_pde.fem.setting import Setting
+from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.fem.unknowns import Variable
 from sisqo_pde.linalg.blocks import Block, Layout, low_rank, scaled
 from sisqo_pde.sampling.batches import Batch, single
@@ -109,7 +109,7 @@ class Functional:
             gradient.maxpy(slopes, [inner.gradient(one) for inner in self._inner])
         return gradient
 
-    def hessian(self, batch: Batch | None, setting: Setting) -> list[Block]:
+    def hessian(self, batch: Batch | None, setting: InputValues) -> list[Block]:
         blocks = self._plain.hessian(batch, setting)
         for one, _, slopes, curvature in self._chain(batch):
             for inner, slope in zip(self._inner, slopes, strict=True):

@@ -33,7 +33,7 @@ def scaled(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> s
     return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
-class Iterate(NamedTuple):
+class KrylovIterate(NamedTuple):
     """Of CG in a null space."""
 
     u: np.ndarray
@@ -81,7 +81,7 @@ class LeastSquares:
 
     def minimize(
         self, hessian: Callable[[np.ndarray], np.ndarray], gradient: np.ndarray, flat: float
-    ) -> Iterator[Iterate]:
+    ) -> Iterator[KrylovIterate]:
         """CG on g'u + u'Hu / 2 with A u = 0, until a direction has the curvature `flat` or less.
 
         Each residual is replaced by its projection, as Gould, Hribar and Nocedal (2001) advise.
@@ -89,14 +89,14 @@ class LeastSquares:
         residual, y = self.split(gradient)
         u, direction, square = 0 * residual, -residual, residual @ residual
         while True:
-            yield Iterate(u, y, math.sqrt(square))
+            yield KrylovIterate(u, y, math.sqrt(square))
             check_time()
             image = hessian(direction)
             curvature = direction @ image
             if not math.isfinite(curvature):
                 raise Breakdown("not_finite")
             if curvature <= flat * (direction @ direction):
-                yield Iterate(direction, y, math.sqrt(square), flat=True)
+                yield KrylovIterate(direction, y, math.sqrt(square), flat=True)
                 return
             size = square / curvature
             residual, more = self.split(residual + size * image)

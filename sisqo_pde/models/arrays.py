@@ -17,17 +17,17 @@ from sisqo_pde.linalg.blocks import filled, zeros
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.least_squares import row_norms, scaled
 from sisqo_pde.models.interface import Relaxation, Solvers
-from sisqo_pde.optimizer.controls import Controls
-from sisqo_pde.optimizer.metric import Metric
-from sisqo_pde.optimizer.model import Traits
-from sisqo_pde.optimizer.solver import StepSolver
 from sisqo_pde.options import Options
+from sisqo_pde.precondition import units
 from sisqo_pde.sampling.batches import Batch
-from sisqo_pde.solvers import units
+from sisqo_pde.sqp.controls import Controls
+from sisqo_pde.sqp.metric import Metric
+from sisqo_pde.sqp.model import Traits
+from sisqo_pde.sqp.solver import StepSolver
 from sisqo_pde.statement.program import NonlinearProgram
-from sisqo_pde.steps.linearized import Linearized
-from sisqo_pde.steps.minres import KrylovSteps
-from sisqo_pde.steps.program import ProgramMinres, ProgramSteps
+from sisqo_pde.steps.full_space.minres import KrylovSteps
+from sisqo_pde.steps.program.linearized import Linearized
+from sisqo_pde.steps.program.solvers import ProgramMinres, ProgramSteps
 
 
 def _vector(values: ArrayLike, size: int, name: str) -> PETSc.Vec:
@@ -52,7 +52,7 @@ def _matrix(matrix: sparse.csr_array) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=MPI.COMM_SELF)
 
 
-class ArraySite:
+class ArrayPoint:
     def __init__(self, model: "ArrayModel", x: PETSc.Vec) -> None:
         self._program, self.x = model.program, x
         self._gradients: dict[Batch, PETSc.Vec] = {}
@@ -122,12 +122,12 @@ class ArraySolvers(Solvers):
         self._model, self._options = model, options
         self.units: tuple[PETSc.Vec, PETSc.Vec] | None = None
 
-    def build(self, site: ArraySite, batch: Batch) -> StepSolver:
+    def build(self, point: ArrayPoint, batch: Batch) -> StepSolver:
         options = self._options
         if options.metric == "euclidean":
             return KrylovSteps(Metric(), options)
-        at = site.derivatives(batch)
-        lengths = units.variable_lengths(at, partial(site.curvature, batch))
+        at = point.derivatives(batch)
+        lengths = units.variable_lengths(at, partial(point.curvature, batch))
         if self.units is None:
             sizes = units.constraint_units(at, lengths)
             sizes[sizes == 0] = 1
@@ -135,17 +135,17 @@ class ArraySolvers(Solvers):
             # A first length that was far too short would keep its variable from growing.
             lengths = np.max([self.units[0].array_r, abs(at.x), lengths / 10], axis=0)
             sizes = self.units[1].array_r
-        self.units = filled(site.x, lengths), filled(site.constraints, sizes)
+        self.units = filled(point.x, lengths), filled(point.constraints, sizes)
         root = math.sqrt(units.objective_unit(at, lengths) or 1.0)
         unit = root / (float((units.constraint_units(at, lengths) / sizes).max()) or 1.0)
         columns, rows = lengths / root, unit / sizes
         jacobian = scaled(at.jacobian, rows, columns)
         derivatives = jacobian, columns * at.gradient, at.hessian
-        here = Linearized(site, batch, lengths, sizes.copy(), columns, rows, *derivatives)
+        here = Linearized(point, batch, lengths, sizes.copy(), columns, rows, *derivatives)
         kind = ProgramMinres if options.step_solver == "minres" else ProgramSteps
         return kind(self._model, here, unit, options)
 
-    def outdated(self, site: ArraySite, batch: Batch) -> bool:
+    def outdated(self, point: ArrayPoint, batch: Batch) -> bool:
         return self._options.metric != "euclidean"
 
 
@@ -177,26 +177,26 @@ class ArrayModel:
             self.start = self._off_the_crest(self.at(self.start)).x
         self.solvers = ArraySolvers(self, options)
 
-    def at(self, x: PETSc.Vec) -> ArraySite:
-        return ArraySite(self, x)
+    def at(self, x: PETSc.Vec) -> ArrayPoint:
+        return ArrayPoint(self, x)
 
-    def _off_the_crest(self, site: ArraySite) -> ArraySite:
+    def _off_the_crest(self, point: ArrayPoint) -> ArrayPoint:
         """A nearby start, if a violated constraint has no slope here to say which way to go."""
-        c = site.constraints.array_r
-        blind = (abs(c) > 0) & (row_norms(site.rows) == 0)
+        c = point.constraints.array_r
+        blind = (abs(c) > 0) & (row_norms(point.rows) == 0)
         if not blind.any():
-            return site
-        x = site.x.array_r
+            return point
+        x = point.x.array_r
         direction = np.random.default_rng(0).uniform(0.5, 1, len(x)) * np.where(x, x, 1)
         for size in np.logspace(-12, 12, 49):
-            nearby = self.at(filled(site.x, x + size * direction))
+            nearby = self.at(filled(point.x, x + size * direction))
             change = abs(nearby.constraints.array_r[blind] / c[blind] - 1).max()
             if not change < 1e-2:
-                return nearby if math.isfinite(change) else site
-        return site
+                return nearby if math.isfinite(change) else point
+        return point
 
-    def solve_state(self, site: ArraySite) -> tuple[ArraySite, bool]:
-        return site, True
+    def solve_state(self, point: ArrayPoint) -> tuple[ArrayPoint, bool]:
+        return point, True
 
     def close(self) -> None:
         """Nothing is held."""

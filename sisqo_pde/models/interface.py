@@ -6,24 +6,24 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from petsc4py import PETSc
 
-from sisqo_pde.fem.setting import Setting
+from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.linalg.blocks import Layout
-from sisqo_pde.optimizer.model import Batch, Model
-from sisqo_pde.optimizer.solver import StepSolver
 from sisqo_pde.sampling.sources import Source
+from sisqo_pde.sqp.model import Batch, Model
+from sisqo_pde.sqp.solver import StepSolver
 
 
 class Solvers(Protocol):
-    """Builds metrics and step solvers at a model's own sites."""
+    """Builds metrics and step solvers at a model's own points."""
 
     @property
     def inner_iterations(self) -> int:
         """Of Krylov solves with the state operator."""
         return 0
 
-    def build(self, site: Any, batch: Batch) -> StepSolver: ...
+    def build(self, point: Any, batch: Batch) -> StepSolver: ...
 
-    def outdated(self, site: Any, batch: Batch) -> bool:
+    def outdated(self, point: Any, batch: Batch) -> bool:
         """Whether what was built last no longer fits."""
         return False
 
@@ -31,7 +31,7 @@ class Solvers(Protocol):
         """Switch to a sturdier solver, if there is one."""
         return False
 
-    def adjoint(self, site: Any, gradient: PETSc.Vec, share: float) -> PETSc.Vec | None:
+    def adjoint(self, point: Any, gradient: PETSc.Vec, share: float) -> PETSc.Vec | None:
         """The multipliers that cancel the state's part of a gradient, to the relative error
         `share`. None if there is no state, or if the step solver's own are exact."""
         return None
@@ -39,7 +39,7 @@ class Solvers(Protocol):
 
 @runtime_checkable
 class Learning(Protocol):
-    """Solvers that keep units from earlier sites, which a checkpoint then has to hold."""
+    """Solvers that keep units from earlier points, which a checkpoint then has to hold."""
 
     units: tuple[PETSc.Vec, PETSc.Vec] | None  # of the variables and of the constraints
 
@@ -47,12 +47,12 @@ class Learning(Protocol):
 class Relaxation(Protocol):
     """A smooth stand-in for a nonsmooth term. Updates of its multipliers remove its bias."""
 
-    def gap(self, site: Any, tol: float) -> tuple[float, bool]:
+    def gap(self, point: Any, tol: float) -> tuple[float, bool]:
         """About the error that it leaves in the control, in the norm of the Hessian. And whether
         the term that it stands for holds to `tol` in its own units."""
 
-    def update(self, site: Any) -> None:
-        """Changes the objective at all sites. May raise Breakdown("infeasible")."""
+    def update(self, point: Any) -> None:
+        """Changes the objective at all points. May raise Breakdown("infeasible")."""
 
     def save(self) -> tuple[dict[str, Any], dict[str, PETSc.Vec]]:
         """What a checkpoint needs: numbers fit for JSON, and vectors like the variables."""
@@ -62,8 +62,8 @@ class Relaxation(Protocol):
     def identity(self) -> dict[str, list[PETSc.Vec]]:
         """Vectors like the variables that tell it from another, by what a message calls them."""
 
-    def bias(self, site: Any) -> float:
-        """By how much the site's value exceeds the user's objective."""
+    def bias(self, point: Any) -> float:
+        """By how much the point's value exceeds the user's objective."""
 
 
 class Fields(Protocol):
@@ -96,11 +96,11 @@ class RunModel(Model, Protocol):
 class PdeModel(RunModel, Protocol):
     """A model that others can wrap: x holds the state's unknowns, and then the controls'.
 
-    Its sites also have `operator`, which solves with A and with its transpose.
+    Its points also have `operator`, which solves with A and with its transpose.
     """
 
     halves: Layout
-    setting: Setting  # the root of all settings
+    setting: InputValues  # the root of all settings
     state_limits: tuple[np.ndarray, np.ndarray] | None  # on those unknowns, for a wrapper to keep
 
-    def at(self, x: PETSc.Vec, setting: Setting | None = None) -> Any: ...
+    def at(self, x: PETSc.Vec, setting: InputValues | None = None) -> Any: ...

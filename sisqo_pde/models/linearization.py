@@ -6,17 +6,17 @@ from typing import Any
 
 from sisqo_pde.fem.assembly import assemble
 from sisqo_pde.fem.discretization import STATE, Discretization
+from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.fem.matrices import summed
-from sisqo_pde.fem.setting import Setting
 from sisqo_pde.linalg.blocks import Block
-from sisqo_pde.solvers.inverses import without_zeros
-from sisqo_pde.solvers.operators import Policy, StateOperator
+from sisqo_pde.precondition.inverses import without_zeros
+from sisqo_pde.precondition.operators import Policy, StateOperator
 
 
 class Linearization(ABC):
     """What depends on the point is kept here, and the rest with the setting."""
 
-    def __init__(self, forms: Discretization, setting: Setting, policy: Policy) -> None:
+    def __init__(self, forms: Discretization, setting: InputValues, policy: Policy) -> None:
         self._forms, self.setting, self._policy = forms, setting, policy
         self._derivatives: dict[int, dict[int, Any]] = {}
 

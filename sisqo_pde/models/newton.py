@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from sisqo_pde.linalg.blocks import Layout
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.deadline import check_time
-from sisqo_pde.solvers.operators import StateOperator
+from sisqo_pde.precondition.operators import StateOperator
 
 _NEGLIGIBLE = 1e-8  # a Newton correction, relative to the state
 _NEGLIGIBLE_REUSED = 1e-11  # one from an earlier operator, which converges only linearly
@@ -25,31 +25,31 @@ _MAX_HALVINGS = 30
 type Solve = Callable[[StateOperator, PETSc.Vec, PETSc.Vec], PETSc.Vec]  # A, c and the state
 
 
-def newton(site: Any, layout: Layout, solve: Solve, affine: bool) -> tuple[Any, bool]:
-    """The best site found, and whether it solves the PDE. `affine`: in the state."""
+def newton(point: Any, layout: Layout, solve: Solve, affine: bool) -> tuple[Any, bool]:
+    """The best point found, and whether it solves the PDE. `affine`: in the state."""
     correction = None
     with suppress(Breakdown):
         for _ in range(_MAX_STEPS):
-            state, violation = layout.part(site.x, 0), site.constraints.norm()
+            state, violation = layout.part(point.x, 0), point.constraints.norm()
             if violation == 0 or not math.isfinite(violation):
-                return site, violation == 0
+                return point, violation == 0
             if fresh := correction is None:
-                operator = site.operator
-                correction = solve(operator, site.constraints, state)
+                operator = point.operator
+                correction = solve(operator, point.constraints, state)
             size = correction.norm()
             limit = 1.0 if affine else _NEGLIGIBLE if fresh else _NEGLIGIBLE_REUSED
             if size <= limit * state.norm():
-                return site.with_state_moved(-correction), True
+                return point.with_state_moved(-correction), True
             check_time()
             for halvings in range(_MAX_HALVINGS if fresh else 1):
-                trial = site.with_state_moved(-correction / 2**halvings)
+                trial = point.with_state_moved(-correction / 2**halvings)
                 if trial.constraints.norm() < 1e150:
                     following = solve(operator, trial.constraints, state)
                     if following.norm() < (1 - 0.1 / 2**halvings) * size:
-                        site = trial
+                        point = trial
                         break
-            if site is not trial and fresh:
+            if point is not trial and fresh:
                 break
-            fast = site is trial and not halvings and following.norm() < _FAST * size
+            fast = point is trial and not halvings and following.norm() < _FAST * size
             correction = following if fast else None
-    return site, False
+    return point, False

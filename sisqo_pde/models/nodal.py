@@ -18,12 +18,12 @@ from sisqo_pde.fem.matrices import merged, pruned
 from sisqo_pde.linalg.blocks import Layout, applied
 from sisqo_pde.models.interface import Relaxation, Solvers
 from sisqo_pde.models.stationary import StationaryModel
-from sisqo_pde.optimizer.controls import Controls
-from sisqo_pde.optimizer.metric import Metric
 from sisqo_pde.options import Options
+from sisqo_pde.precondition.diagnosis import refuse_floating
 from sisqo_pde.sampling.batches import Batch
-from sisqo_pde.solvers.diagnosis import refuse_floating
-from sisqo_pde.steps.minres import KrylovSteps
+from sisqo_pde.sqp.controls import Controls
+from sisqo_pde.sqp.metric import Metric
+from sisqo_pde.steps.full_space.minres import KrylovSteps
 
 
 class NodalModel(Solvers):
@@ -66,25 +66,25 @@ class NodalModel(Solvers):
     def inner_iterations(self) -> int:
         return self.inner.solvers.inner_iterations
 
-    def at(self, x: PETSc.Vec) -> "NodalSite":
-        return NodalSite(self, x)
+    def at(self, x: PETSc.Vec) -> "NodalPoint":
+        return NodalPoint(self, x)
 
     def unscaled(self, y: PETSc.Vec) -> PETSc.Vec:
         return self.rows * y / self.traits.objective_weight
 
-    def build(self, site: "NodalSite", batch: Batch) -> KrylovSteps:
-        refuse_floating(self.inner.forms.state, site.inner.operator.matrix)
+    def build(self, point: "NodalPoint", batch: Batch) -> KrylovSteps:
+        refuse_floating(self.inner.forms.state, point.inner.operator.matrix)
         return KrylovSteps(Metric(), self._options)
 
-    def solve_state(self, site: "NodalSite") -> tuple["NodalSite", bool]:
-        solution, solved = self.inner.solve_state(site.inner)
+    def solve_state(self, point: "NodalPoint") -> tuple["NodalPoint", bool]:
+        solution, solved = self.inner.solve_state(point.inner)
         return self.at(solution.x / self.variables), solved
 
     def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> dict[str, Any]:
         return self.inner.fields.publish(self.variables * x, self.unscaled(y), None)
 
 
-class NodalSite:
+class NodalPoint:
     """With a lumped mass half of the stored entries are zero, so matrices are pruned."""
 
     def __init__(self, model: NodalModel, x: PETSc.Vec) -> None:

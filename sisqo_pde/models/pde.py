@@ -2,7 +2,7 @@
 
 from sisqo_pde.models.interface import PdeModel
 from sisqo_pde.models.stationary import StationaryModel
-from sisqo_pde.models.transient import TransientModel
+from sisqo_pde.models.time.model import TransientModel
 from sisqo_pde.options import Options
 from sisqo_pde.statement.problem import ControlProblem
 

@@ -17,9 +17,9 @@ from petsc4py import PETSc
 from sisqo_pde.linalg.blocks import applied, transposed_product
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.models.interface import Relaxation, RunModel
-from sisqo_pde.optimizer.model import Batch
 from sisqo_pde.sampling.estimators import Termwise
-from sisqo_pde.steps.bounded import BoundedSteps
+from sisqo_pde.sqp.model import Batch
+from sisqo_pde.steps.reduced.bounded import BoundedSteps
 
 _FIRST, _GROWTH = (
     10.0,
@@ -65,15 +65,15 @@ class StateBounds:
         forces = self.weights * self._spread(rise), self.weights * self._spread(new != 0)
         return self.weights.dot(self._spread(height)), *forces
 
-    def bias(self, site: Any) -> float:
-        return float(self.force(site.x).dot(self._spread(self._excess(site.x)))) / 2
+    def bias(self, point: Any) -> float:
+        return float(self.force(point.x).dot(self._spread(self._excess(point.x)))) / 2
 
     def _errors(self, x: PETSc.Vec) -> np.ndarray:
         """How far the state is beyond a bound, or short of one that pushes on it."""
         return self._excess(x) - self._shift()
 
-    def gap(self, site: Any, tol: float) -> tuple[float, bool]:
-        errors, state = self._errors(site.x), site.x.array_r[self._entries]
+    def gap(self, point: Any, tol: float) -> tuple[float, bool]:
+        errors, state = self._errors(point.x), point.x.array_r[self._entries]
         bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
         size = self._comm.allreduce(abs(state[bounded]).max(initial=0), op=MPI.MAX)
         # A bound of 0 that holds the whole state has no size of its own.
@@ -82,14 +82,14 @@ class StateBounds:
         holds = bool(self._comm.allreduce(beyond, op=MPI.MAX) <= tol * size)
         return math.sqrt(self.weights.dot(self._spread(errors**2))), holds
 
-    def update(self, site: Any) -> None:
-        errors = self._errors(site.x)
+    def update(self, point: Any) -> None:
+        errors = self._errors(point.x)
         violation = math.sqrt(self.weights.dot(self._spread(errors**2)) / self.weights.sum())
         self._failures = self._failures + 1 if violation > 0.9 * self._violation else 0
         if self._failures >= _HOPELESS:
             worst = self._comm.allreduce(abs(errors).max(initial=0), op=MPI.MAX)
             raise Breakdown("infeasible", f"The bounds on the state stay violated by {worst:.3g}.")
-        self.multipliers = self.force(site.x)
+        self.multipliers = self.force(point.x)
         if violation > _ENOUGH * self._violation or math.isinf(self._violation):
             self.weights = self.weights * _GROWTH
         self._violation = violation
@@ -138,12 +138,12 @@ class BoundedStateModel:
             _Fields(inner.fields, self.penalty),
         )
 
-    def at(self, x: PETSc.Vec) -> "_Site":
-        return _Site(self._inner.at(x), self.penalty)
+    def at(self, x: PETSc.Vec) -> "_Point":
+        return _Point(self._inner.at(x), self.penalty)
 
-    def solve_state(self, site: "_Site") -> tuple["_Site", bool]:
-        solution, solved = self._inner.solve_state(site.inner)
-        return _Site(solution, self.penalty), solved
+    def solve_state(self, point: "_Point") -> tuple["_Point", bool]:
+        solution, solved = self._inner.solve_state(point.inner)
+        return _Point(solution, self.penalty), solved
 
 
 class _Wrapper:
@@ -156,7 +156,7 @@ class _Wrapper:
         return getattr(self.inner, name)
 
 
-class _Site(_Wrapper):
+class _Point(_Wrapper):
     """Its Hessian leaves the penalty out, since the step solver keeps that exactly."""
 
     def value(self, batch: Batch) -> float:
@@ -171,20 +171,20 @@ class _Solvers(_Wrapper):
         super().__init__(model.solvers, penalty)
         self._controls = model.controls
 
-    def build(self, site: _Site, batch: Batch) -> BoundedSteps:
-        inner = self.inner.build(site.inner, batch)
+    def build(self, point: _Point, batch: Batch) -> BoundedSteps:
+        inner = self.inner.build(point.inner, batch)
         if self._penalty.weights.norm() == 0:
             self._penalty.calibrate(inner)
         steps = BoundedSteps(inner.metric, inner.coupling, inner.parameters, self._controls)
-        steps.certified, steps.stiffened, steps.penalty = (
-            inner.certified,
+        steps.residual_bounds_error, steps.stiffened, steps.penalty = (
+            inner.residual_bounds_error,
             inner.stiffened,
             self._penalty,
         )
         return steps
 
-    def outdated(self, site: _Site, batch: Batch) -> bool:
-        return bool(self.inner.outdated(site.inner, batch))
+    def outdated(self, point: _Point, batch: Batch) -> bool:
+        return bool(self.inner.outdated(point.inner, batch))
 
 
 class _Fields(_Wrapper):

@@ -6,22 +6,22 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from sisqo_pde.fem import limits
+from sisqo_pde.fem import bounds as fem_bounds
 from sisqo_pde.fem.assembly import add_means
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
 from sisqo_pde.fem.fields import FormFields
-from sisqo_pde.fem.setting import Setting
-from sisqo_pde.fem.slots import Slots
+from sisqo_pde.fem.input_values import InputValues
+from sisqo_pde.fem.random_inputs import RandomInputs
 from sisqo_pde.linalg.blocks import Block, Layout, block_matrix, scaled
 from sisqo_pde.models.interface import Relaxation
 from sisqo_pde.models.linearization import Linearization
 from sisqo_pde.models.newton import newton
-from sisqo_pde.optimizer.controls import Controls, Limits
-from sisqo_pde.optimizer.model import Traits
 from sisqo_pde.options import Options
+from sisqo_pde.plan.stationary import PdeSolvers
+from sisqo_pde.precondition.operators import Operators
 from sisqo_pde.sampling.batches import Batch
-from sisqo_pde.solvers.choice import PdeSolvers
-from sisqo_pde.solvers.operators import Operators
+from sisqo_pde.sqp.controls import Controls, IntegralLimits
+from sisqo_pde.sqp.model import Traits
 from sisqo_pde.statement.analysis import is_pointwise, kink
 from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.statement.terminals import storage
@@ -33,7 +33,7 @@ class StationaryModel:
 
     def __init__(self, problem: ControlProblem, options: Options) -> None:
         self.comm, self.source = problem.comm, problem.samples
-        self.slots = Slots(self.comm, problem._random_inputs(options.seed))
+        self.slots = RandomInputs(self.comm, problem._random_inputs(options.seed))
         touched = [problem.state, *problem._each("control"), *self.slots.terminals]
         self.saved = {terminal: storage(terminal).copy() for terminal in touched}
         try:
@@ -43,20 +43,20 @@ class StationaryModel:
             raise
 
     def _set_up(self, forms: Discretization, options: Options) -> None:
-        self.forms, self.layout, self.setting = forms, forms.layout, Setting({})
+        self.forms, self.layout, self.setting = forms, forms.layout, InputValues({})
         self.fields = FormFields(forms, self.saved, self.setting)
         self.start = self.fields.pack("variables", self.fields.given())
         self.halves, self.state_limits = forms.halves, None
-        if on_state := limits.state_bounds(forms):
-            limits.refuse_contradiction(forms, on_state)
+        if on_state := fem_bounds.state_bounds(forms):
+            fem_bounds.refuse_contradiction(forms, on_state)
             self.state_limits = on_state[0][forms.state.free], on_state[1][forms.state.free]
         masses = [Block(i, i, c.mass) for i, c in enumerate(forms.controls, start=CONTROL)]
         self.controls = Controls(
             forms.halves.slices[CONTROL],
             block_matrix(self.layout, self.layout, masses).mult,
-            limits.control_bounds(forms, on_state),
-            limits.sparsity_weights(forms),
-            Limits.of([(*c._limits, c.name) for c in forms.problem.constraints]),
+            fem_bounds.control_bounds(forms, on_state),
+            fem_bounds.sparsity_weights(forms),
+            IntegralLimits.of([(*c._limits, c.name) for c in forms.problem.constraints]),
             self.layout.slices[CONTROL:],
         )
         self.solvers = PdeSolvers(forms, self.controls, options)
@@ -76,11 +76,11 @@ class StationaryModel:
             forms.state.function in term.inputs for term in forms.jacobian[STATE]
         )
 
-    def at(self, x: PETSc.Vec, setting: Setting | None = None) -> "StationarySite":
-        return StationarySite(self, x, setting or self.setting)
+    def at(self, x: PETSc.Vec, setting: InputValues | None = None) -> "StationaryPoint":
+        return StationaryPoint(self, x, setting or self.setting)
 
-    def solve_state(self, site: "StationarySite") -> tuple["StationarySite", bool]:
-        return newton(site, self.layout, self.solvers.solve_linearized, self.affine)
+    def solve_state(self, point: "StationaryPoint") -> tuple["StationaryPoint", bool]:
+        return newton(point, self.layout, self.solvers.solve_linearized, self.affine)
 
     def close(self) -> None:
         for terminal, values in self.saved.items():
@@ -93,8 +93,8 @@ def is_separable(forms: Discretization, part: int) -> bool:
     return own and any(term.varies for term in terms)
 
 
-class StationarySite(Linearization):
-    def __init__(self, model: StationaryModel, x: PETSc.Vec, setting: Setting) -> None:
+class StationaryPoint(Linearization):
+    def __init__(self, model: StationaryModel, x: PETSc.Vec, setting: InputValues) -> None:
         super().__init__(model.forms, setting, model.solvers.policy)
         self._model, self.x = model, x
         self._curvature: tuple[Batch | None, list[Block]] = None, []
@@ -102,11 +102,11 @@ class StationarySite(Linearization):
     def load(self) -> None:
         self._forms.load(self.x, self.setting)
 
-    def with_state_moved(self, change: PETSc.Vec) -> "StationarySite":
-        site = self._model.at(self.x + self._model.layout.join(change), self.setting)
+    def with_state_moved(self, change: PETSc.Vec) -> "StationaryPoint":
+        point = self._model.at(self.x + self._model.layout.join(change), self.setting)
         if self._model.affine and STATE in self._derivatives:
-            site._derivatives[STATE] = self._derivatives[STATE]
-        return site
+            point._derivatives[STATE] = self._derivatives[STATE]
+        return point
 
     @cached_property
     def constraints(self) -> PETSc.Vec:

@@ -8,9 +8,9 @@ from typing import Protocol, runtime_checkable
 from petsc4py import PETSc
 
 from sisqo_pde.errors import InputError
-from sisqo_pde.optimizer.model import Model, Site
 from sisqo_pde.sampling.batches import Batch, drawn, whole_sum
 from sisqo_pde.sampling.sources import FiniteSum, Source, Stream
+from sisqo_pde.sqp.model import Model, ModelPoint
 
 _COSTLY_PASS = 500  # terms, from which on `auto` means adaptive
 _FEW = 16  # terms, up to which curvature comes from all of them
@@ -91,9 +91,9 @@ class Estimator:
         """Term gradients that the next estimate takes."""
         return self.terms
 
-    def estimate(self, site: Site) -> Estimate:
+    def estimate(self, point: ModelPoint) -> Estimate:
         assert self.whole is not None
-        return Estimate(site.gradient(self.whole), len(self.whole), exact=True)
+        return Estimate(point.gradient(self.whole), len(self.whole), exact=True)
 
     def observe(self, estimate: Estimate, residual: float, noise: float, small: bool) -> None:
         """Learn from the KKT residual and the noise. `small`: it meets the tolerance."""
@@ -160,9 +160,9 @@ class Sample(Estimator):
     def cost(self) -> float:
         return self.memory.batch_size
 
-    def estimate(self, site: Site) -> Estimate:
+    def estimate(self, point: ModelPoint) -> Estimate:
         size = self.memory.batch_size
-        return Estimate(site.gradient(self._draw(size)), size, exact=False)
+        return Estimate(point.gradient(self._draw(size)), size, exact=False)
 
 
 class Adaptive(Estimator):
@@ -181,13 +181,13 @@ class Adaptive(Estimator):
         size = max(self.memory.batch_size, 2)
         return self.terms if 2 * size >= self.terms else size
 
-    def estimate(self, site: Site) -> Estimate:
+    def estimate(self, point: ModelPoint) -> Estimate:
         size = int(self.cost())
         if size == self.terms:
-            return super().estimate(site)
+            return super().estimate(point)
         half = size // 2
-        first = site.gradient(self._draw(half))
-        second = site.gradient(self._draw(size - half))
+        first = point.gradient(self._draw(half))
+        second = point.gradient(self._draw(size - half))
         mean = (half * first + (size - half) * second) / size
         error = (math.sqrt(half * (size - half)) / size) * (first - second)
         return Estimate(mean, size, exact=False, error=error)
@@ -208,20 +208,20 @@ class Svrg(Estimator):
     def cost(self) -> float:
         return 2 * self.memory.batch_size if self.memory.epoch_left else self.terms
 
-    def estimate(self, site: Site) -> Estimate:
+    def estimate(self, point: ModelPoint) -> Estimate:
         memory, shared = self.memory, self.model.traits.shared_hessian
         if not memory.epoch_left:
-            estimate = super().estimate(site)
-            memory.vectors = {"anchor": site.x, "anchor_gradient": estimate.gradient}
+            estimate = super().estimate(point)
+            memory.vectors = {"anchor": point.x, "anchor_gradient": estimate.gradient}
             # With a few unlike terms, a step costs a full pass anyway.
             few = self.curvature_size() == self.terms if self.termwise else self.terms <= _FEW
             memory.epoch_left = _SVRG_EPOCH if shared or not few else 0
             return estimate
         batch, anchor = self._draw(memory.batch_size), memory.vectors["anchor"]
         if self.model.traits.quadratic:
-            change = site.hessian(None, batch) @ (site.x - anchor)
+            change = point.hessian(None, batch) @ (point.x - anchor)
         else:
-            change = site.gradient(batch) - self.model.at(anchor).gradient(batch)
+            change = point.gradient(batch) - self.model.at(anchor).gradient(batch)
         # Terms with one Hessian have one change of gradient, so the estimate is exact.
         memory.epoch_left -= not shared
         return Estimate(memory.vectors["anchor_gradient"] + change, len(batch), exact=shared)

@@ -18,7 +18,7 @@ from experiments.paper.__main__ import main
 from experiments.paper.formats import Table
 from experiments.paper.records import Records, Task
 from experiments.paper.schedule import run_all
-from sisqo_pde.models.build import build_model
+from sisqo_pde.api.build import build_model
 
 ROOT = Path(__file__).parents[2]
 

@@ -9,7 +9,7 @@ import pytest
 import sisqo_pde as sp
 from sisqo_pde.cli.arguments import parse
 from sisqo_pde.cli.listing import option_list
-from sisqo_pde.inputs.problem_files import built_in_problems, complete_parameters, load_module
+from sisqo_pde.io.problem_files import built_in_problems, complete_parameters, load_module
 
 SMALL = ("distributed", "-p", "cells=8")
 PROGRAM = """
@@ -61,7 +61,7 @@ def test_json_is_alone_on_stdout_and_times_from_the_mesh(run_cli, tmp_path):
     (tmp_path / "loud.py").write_text(
         "import os, time\n"
         "import sisqo_pde as sp\n"
-        "from sisqo_pde.inputs.problem_files import load_module\n"
+        "from sisqo_pde.io.problem_files import load_module\n"
         "def problem():\n"
         "    print('from Python'); os.write(1, b'from C')\n"
         "    clock = time.perf_counter\n"

@@ -9,7 +9,7 @@ import sisqo_pde as sp
 FILE = """
 import os, signal
 import sisqo_pde as sp
-from sisqo_pde.storage import checkpoints
+from sisqo_pde.io.storage import checkpoints
 
 if "KILL" in os.environ:
     save = checkpoints.Checkpoints.save

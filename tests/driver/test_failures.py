@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from models.test_user_problems import Setting, assert_optimal
+from models.test_user_problems import InputValues, assert_optimal
 from sampling.test_sampling import with_samples
 from ufl import dx, grad, inner
 
@@ -50,7 +50,7 @@ def test_a_nan_at_a_trial_point_shortens_the_step(lipschitz):
 @pytest.mark.parallel
 @pytest.mark.long
 def test_a_nan_in_the_pde_shortens_the_step():
-    s = Setting()
+    s = InputValues()
     z = fem.Constant(s.mesh, 50.0)
     residual = s.laplace - ufl.ln(z) * s.v * dx
     assert_optimal(s.problem(z, residual, (s.misfit**2 + 1e-3 * (z - 1) ** 2) * dx))
@@ -107,7 +107,7 @@ def test_infeasible_constraints(changes):
 @pytest.mark.parallel
 @pytest.mark.long
 def test_a_pde_without_a_solution():
-    s = Setting()
+    s = InputValues()
     z = fem.Function(s.space)
     residual = s.laplace - (30 * ufl.exp(s.w) + z) * s.v * dx
     result = sp.solve(
@@ -130,7 +130,7 @@ def test_an_unbounded_objective(power):
 @pytest.mark.parallel
 @pytest.mark.parametrize("cost", [0, -1])
 def test_an_unbounded_control_problem(cost):
-    s = Setting()
+    s = InputValues()
     z = fem.Function(s.space)
     result = sp.solve(s.problem(z, s.laplace - z * s.v * dx, (s.w + cost * z**2) * dx))
     assert result.status == "unbounded"
@@ -145,7 +145,7 @@ def test_a_stalled_krylov_solve(module):
 
 @pytest.mark.parallel
 def test_an_indefinite_preconditioner():
-    s = Setting()
+    s = InputValues()
     u, v = ufl.TrialFunction(s.space), s.v
     indefinite = (inner(grad(u), grad(v)) - 100 * u * v) * dx
     metric = sp.Metric(state=u * v * dx, control=u * v * dx, constraint=indefinite)

@@ -12,7 +12,7 @@ from ufl import dS, dx, grad, inner
 import sisqo_pde as sp
 from experiments.robustness import pde
 from problems import boundary, coefficient, semilinear
-from sisqo_pde import api
+from sisqo_pde.api import session
 from sisqo_pde.driver import run as driver
 from sisqo_pde.driver.ending import finish
 
@@ -53,11 +53,11 @@ def test_the_double_pipe_reaches_a_stationary_point():
 def test_the_true_objective_falls_at_every_step():
     problem, values = coefficient.problem(8, 1e-9), []
     problem.control.interpolate(lambda x: 3 * np.cos(5 * x[0] + 3 * x[1]))
-    with api.start(problem, sp.Options()) as run:
+    with session.start(problem, sp.Options()) as run:
 
         def note(row):
-            site = run.model.solve_state(run.progress.site)[0]
-            values.append(site.value(run.estimator.whole))
+            point = run.model.solve_state(run.progress.point)[0]
+            values.append(point.value(run.estimator.whole))
 
         assert finish(run, note).converged
     assert len(values) > 8 and (np.diff(values) <= 1e-10 * np.array(values[1:])).all()

@@ -12,8 +12,8 @@ from ufl import dx, grad, inner
 
 import sisqo_pde as sp
 from problems import burgers, heating, plume
-from sisqo_pde.solvers import time_modes
-from sisqo_pde.solvers.inverses import Inverse
+from sisqo_pde.precondition import time_modes
+from sisqo_pde.precondition.inverses import Inverse
 
 MU = 2 * np.pi**2
 

@@ -16,7 +16,7 @@ from problems import coefficient, elasticity, semilinear
 pytestmark = pytest.mark.parallel
 
 
-class Setting:
+class InputValues:
     """A mesh, a state that is fixed on the left, and tags: 1 near one corner, 2 elsewhere."""
 
     def __init__(self, cell="triangle", degree=1, comm=MPI.COMM_WORLD):
@@ -73,11 +73,11 @@ def assert_optimal(problem, objective=None, **options):
     [("triangle", 2), ("quadrilateral", 2), ("tetrahedron", 2), ("hexahedron", 1)],
 )
 def test_cells_and_degrees(cell, degree):
-    assert assert_optimal(Setting(cell, degree).tracking()).krylov_iterations < 100
+    assert assert_optimal(InputValues(cell, degree).tracking()).krylov_iterations < 100
 
 
 def test_overlapping_dirichlet_data_the_later_wins():
-    s = Setting()
+    s = InputValues()
     s.bcs.append(s.fixed(-1.0, lambda x: np.isclose(x[1], 0)))
     state = assert_optimal(s.tracking()).state
     origin = np.linalg.norm(s.space.tabulate_dof_coordinates(), axis=1) < 1e-12
@@ -87,13 +87,13 @@ def test_overlapping_dirichlet_data_the_later_wins():
 def test_any_communicator():
     world = MPI.COMM_WORLD
     half = world.Split(world.rank % 2)
-    norms = [sp.solve(Setting(comm=comm).tracking()).control_norm for comm in (half, world)]
+    norms = [sp.solve(InputValues(comm=comm).tracking()).control_norm for comm in (half, world)]
     assert norms[0] == pytest.approx(norms[1], rel=1e-5)
 
 
 @pytest.mark.parametrize("solver", ["auto", "multigrid"])
 def test_convection_diffusion(solver):
-    s = Setting()
+    s = InputValues()
     z = fem.Function(s.space)
     residual = 0.1 * s.laplace + (s.w.dx(0) + 0.5 * s.w.dx(1) - z) * s.v * dx
     assert_optimal(
@@ -103,7 +103,7 @@ def test_convection_diffusion(solver):
 
 @pytest.mark.parametrize(("sign", "shift"), [(-1, 0), (1, -200)], ids=["negated", "Helmholtz"])
 def test_operators_that_are_not_positive(sign, shift):
-    s = Setting()
+    s = InputValues()
     z, sign, shift = fem.Function(s.space), *(fem.Constant(s.mesh, float(a)) for a in (sign, shift))
     residual = sign * s.laplace + (shift * s.w - z) * s.v * dx
     assert_optimal(s.problem(z, residual, s.misfit**2 * dx + 1e-3 * z**2 * dx))
@@ -111,7 +111,7 @@ def test_operators_that_are_not_positive(sign, shift):
 
 @pytest.mark.long
 def test_quasilinear_pde_with_a_loss_that_is_not_convex():
-    s = Setting()
+    s = InputValues()
     z = fem.Function(s.space)
     residual = ((1 + s.w**2) * inner(grad(s.w), grad(s.v)) - z * s.v) * dx
     problem = s.problem(z, residual, ufl.ln(1 + 50 * s.misfit**2) * dx + 1e-3 * z**2 * dx)
@@ -122,7 +122,7 @@ def test_quasilinear_pde_with_a_loss_that_is_not_convex():
 @pytest.mark.parametrize("own_mesh", [False, True])
 @pytest.mark.parametrize("kind", ["dx", "ds"])
 def test_control_in_one_corner_that_most_ranks_lack(kind, own_mesh):
-    s = Setting()
+    s = InputValues()
     region = getattr(s, kind)(1)
     z = sp.control_on(region) if own_mesh else fem.Function(s.space)
     objective = s.misfit**2 * s.dx(2) + 1e-3 * z**2 * region
@@ -136,7 +136,7 @@ def test_control_in_one_corner_that_most_ranks_lack(kind, own_mesh):
 
 @pytest.mark.parametrize("mass", [0, 1])
 def test_h1_regularization_on_the_boundary(mass):
-    s = Setting()
+    s = InputValues()
     z = sp.control_on(s.ds)
     cost = 1e-4 * (inner(grad(z), grad(z)) + mass * z**2) * z.measure
     residual = s.laplace + s.w * s.v * dx - z * s.v * s.ds
@@ -146,7 +146,7 @@ def test_h1_regularization_on_the_boundary(mass):
 
 @pytest.mark.parametrize("cost", [1e-3, 0])
 def test_a_few_scalars(cost):
-    s = Setting()
+    s = InputValues()
     z = fem.Constant(s.mesh, np.zeros(3))
     residual = s.laplace - z[0] * s.v * s.dx(1) - z[1] * s.x[1] * s.v * dx - z[2] * s.v * ds
     result = assert_optimal(s.problem(z, residual, (s.misfit**2 + cost * inner(z, z)) * dx))
@@ -155,7 +155,7 @@ def test_a_few_scalars(cost):
 
 
 def test_one_scalar_coefficient_is_recovered():
-    s = Setting(degree=2)
+    s = InputValues(degree=2)
     z = fem.Constant(s.mesh, 1.0)
     exact = 0.5 + (s.x[0] - s.x[0] ** 2 / 2) / 7
     result = sp.solve(s.problem(z, z * s.laplace - s.v * dx, (s.w - exact) ** 2 * dx))
@@ -174,7 +174,7 @@ def at_points(function, points):
 
 
 def test_sensors_at_every_vertex_count_once_and_may_lack_readings():
-    s = Setting()
+    s = InputValues()
     grid = np.linspace(0, 1, 9)
     points = np.r_[np.dstack(np.meshgrid(grid, grid)).reshape(-1, 2), [[0.3, 0.41]]]
     readings = np.random.default_rng(0).normal(1, 0.3, (3, len(points)))
@@ -236,7 +236,7 @@ def test_stokes_in_a_mixed_space_and_in_any_units():
 @pytest.mark.long
 def test_a_soft_inclusion_gets_an_accurate_state():
     def objective(tol):
-        s = Setting()
+        s = InputValues()
         z, inside = (
             fem.Function(s.space),
             ufl.And(abs(s.x[0] - 0.5) < 0.25, abs(s.x[1] - 0.5) < 0.25),
@@ -253,7 +253,7 @@ def test_a_soft_inclusion_gets_an_accurate_state():
 @pytest.mark.long
 def test_a_penalty_acts_like_a_dirichlet_condition(wind):
     def control_norm(penalty):
-        s = Setting()
+        s = InputValues()
         z, wind_, penalty_ = (
             fem.Function(s.space),
             fem.Constant(s.mesh, wind),
@@ -274,7 +274,7 @@ def test_a_penalty_acts_like_a_dirichlet_condition(wind):
 @pytest.mark.long
 def test_a_large_offset_of_the_state_does_not_loosen_the_tolerance():
     def control(offset):
-        s = Setting()
+        s = InputValues()
         z, s.bcs = fem.Function(s.space), [s.fixed(offset, lambda x: np.isclose(x[0], 0))]
         misfit = s.w - fem.Constant(s.mesh, offset) - 1e-2 * s.x[0] * s.x[1]
         result = sp.solve(s.problem(z, s.laplace - z * s.v * dx, (misfit**2 + 1e-8 * z**2) * dx))
@@ -287,7 +287,7 @@ def test_a_large_offset_of_the_state_does_not_loosen_the_tolerance():
 @pytest.mark.parametrize("size", [1e-7, 1e4])
 def test_sensors_find_their_cells_in_any_unit_of_length(size):
     def objective(size):
-        s = Setting()
+        s = InputValues()
         s.mesh.geometry.x[:] *= size
         points = size * np.random.default_rng(0).random((30, 2))
         sensors, z = sp.Sensors(s.mesh, points, np.arange(30) % 3), fem.Function(s.space)
@@ -301,7 +301,7 @@ def test_sensors_find_their_cells_in_any_unit_of_length(size):
 @pytest.mark.parametrize("weight", [1.0, 1e4], ids=["good", "poor"])
 @pytest.mark.long
 def test_a_metric_of_ones_own(weight):
-    s = Setting()
+    s = InputValues()
     u, v = ufl.TrialFunction(s.space), s.v
     norm = (u * v + 0.03 * inner(grad(u), grad(v))) * dx
     scale = fem.Constant(s.mesh, weight * 1e-3)

@@ -9,7 +9,7 @@ import pytest
 import sisqo_pde as sp
 from examples import kinetics
 from experiments.robustness import pde
-from sisqo_pde.inputs.problem_files import built_in_problems, complete_parameters, load_module
+from sisqo_pde.io.problem_files import built_in_problems, complete_parameters, load_module
 
 ROOT = Path(__file__).parents[2]
 FILES = built_in_problems() | {path.stem: path for path in sorted(ROOT.glob("examples/*.py"))}

@@ -7,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from driver.test_failures import program
-from models.test_user_problems import Setting
+from models.test_user_problems import InputValues
 from ufl import ds, dx, grad, inner
 
 import sisqo_pde as sp
@@ -75,7 +75,7 @@ MISTAKES = {
     },
     "larger region than it lives on": beyond_its_region,
     "not to their .reading": reading_as_input,
-    "upper bound lives on another mesh": lambda s, p: {"upper": Setting().w},
+    "upper bound lives on another mesh": lambda s, p: {"upper": InputValues().w},
     "does not depend on the control": lambda s, p: {"residual": s.laplace},
     "control: its derivative is 0": lambda s, p: {
         "residual": s.laplace + ufl.sign(p.control) * s.v * dx
@@ -131,7 +131,7 @@ MISTAKES = {
 
 @pytest.mark.parametrize("message", MISTAKES)
 def test_mistakes_in_a_problem(message):
-    s = Setting()
+    s = InputValues()
     problem = s.tracking()
     with pytest.raises(sp.InputError, match=message):
         sp.solve(dataclasses.replace(problem, **MISTAKES[message](s, problem)))

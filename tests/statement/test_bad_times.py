@@ -8,7 +8,7 @@ from heat import Heat
 from ufl import dx
 
 import sisqo_pde as sp
-from sisqo_pde.models import time_memory
+from sisqo_pde.models.time import memory as time_memory
 
 
 def other(heat):

@@ -13,7 +13,7 @@ from ufl import dx
 
 import sisqo_pde as sp
 from problems import coefficient, distributed, elasticity, snapshots
-from sisqo_pde.steps.active_set import ActiveSetSolve
+from sisqo_pde.steps.reduced.active_set import ActiveSetSolve
 
 LIMITS = {"distributed": 50.0, "boundary": 4.0}
 
@@ -144,9 +144,9 @@ def test_other_kinds_of_problem(make, lower, upper):
 
 @pytest.mark.parallel
 def test_scalars():
-    from models.test_user_problems import Setting
+    from models.test_user_problems import InputValues
 
-    s = Setting()
+    s = InputValues()
     z = fem.Constant(s.mesh, np.zeros(2))
     cost = (z[0] - 3) ** 2 + (z[1] - z[0]) ** 2
     problem = s.problem(z, s.laplace - z[0] * s.v * dx, cost * dx, lower=[0, -np.inf], upper=[1, 5])

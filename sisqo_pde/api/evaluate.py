@@ -1,0 +1,74 @@
+"""The objective of a given control."""
+
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from os import PathLike
+from typing import Any
+
+from sisqo_pde.api.build import Problem, random_model
+from sisqo_pde.api.session import released
+from sisqo_pde.driver.evaluation import Evaluation
+from sisqo_pde.errors import InputError
+from sisqo_pde.io.storage.results import load_result
+from sisqo_pde.io.storage.warm_start import variables_of
+from sisqo_pde.options import Options
+from sisqo_pde.process.failure import all_or_abort
+from sisqo_pde.process.groups import Team
+from sisqo_pde.sampling.sources import Source
+from sisqo_pde.statement.problem import ControlProblem
+from sisqo_pde.uncertainty.fields import state_for_sample
+from sisqo_pde.uncertainty.groups import Member
+
+_FRESH = 2**62  # added to the seed of an evaluation
+
+
+@released
+def evaluate(
+    problem: Problem,
+    control: Any,
+    samples: Source | None = None,
+    *,
+    count: int | None = None,
+    seed: int = 0,
+    sample_groups: int = 1,
+) -> Evaluation:
+    """The cost of a control in each of many samples. Collective.
+
+    Args:
+        problem: Gives the PDE and the objective, with its sparsity. Its risk and limits do not
+            count, and it is left as it was.
+        control: A Result, the folder of one, or anything that a bound may be. A list for several.
+        samples: Another source than the problem's, such as terms that the solve has not seen.
+        count: Of samples to draw. By default all terms of a FiniteSum, and otherwise 1,000.
+        seed: Fixes the draws. They are apart from those of a solve with any usual seed.
+        sample_groups: As in `solve`.
+
+    Returns:
+        The costs, with their mean, quantiles and CVaR.
+
+    Raises:
+        InputError: Nothing is random, the control does not fit, or a sample fails.
+    """
+    if not isinstance(problem, ControlProblem) or (samples or problem.samples) is None:
+        raise InputError("evaluate needs a ControlProblem with samples.")
+    if count is not None and not (isinstance(count, Integral) and count > 0):
+        raise InputError(f"count must be a whole number of at least 1, not {count!r}.")
+    if isinstance(control, str | PathLike):
+        control = load_result(control, problem)
+    unlimited: Any = dict.fromkeys(("risk", "metric", "state_lower", "state_upper", "constraints"))
+    plain = replace(problem, samples=samples or problem.samples, **unlimited)
+    options = Options(seed=Options(seed=seed).seed + _FRESH, sample_memory=0)
+    team = Team(plain.comm, sample_groups)
+    member = Member(team, lambda given: random_model(plain, given, team))
+    with all_or_abort(plain.comm):
+        if team.index:
+            with closing(member):
+                costs, weights, x = team.serve(member)
+        else:
+            with team.leading(), closing(member.open(options)) as model:
+                x = variables_of(model, control)
+                costs, weights = model.costs(x, count, options.seed)
+            team.dismiss((costs, weights, x))
+    return Evaluation(costs, weights, partial(state_for_sample, plain, options, x), plain.comm)

@@ -1,0 +1,70 @@
+"""Open a problem's model and its run, and release them on all ranks together."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from functools import partial, wraps
+from typing import Concatenate, cast
+
+from mpi4py import MPI
+
+from petsc4py import PETSc
+
+from sisqo_pde.api.build import Problem, build_model
+from sisqo_pde.driver.result import Result
+from sisqo_pde.driver.run import Run
+from sisqo_pde.errors import InputError
+from sisqo_pde.io.storage.warm_start import Origin, adopt, begin_at
+from sisqo_pde.models.interface import RunModel
+from sisqo_pde.options import Options
+from sisqo_pde.process.failure import all_or_abort
+from sisqo_pde.process.garbage import release
+from sisqo_pde.process.groups import Team
+from sisqo_pde.uncertainty.groups import Member
+
+
+@contextmanager
+def opened(problem: Problem, options: Options, team: Team | None = None) -> Iterator[RunModel]:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"Expected a ControlProblem or a NonlinearProgram, not a {type(problem).__name__}."
+        )
+    team = team or Team(communicator(problem))
+    with all_or_abort(communicator(problem)), PETSc.Log.Stage("sisqo set-up"):
+        model = Member(team, partial(build_model, problem, team=team)).open(options)
+    with closing(model), all_or_abort(model.comm):
+        yield model
+
+
+def released[**P, T](
+    function: Callable[Concatenate[Problem, P], T],
+) -> Callable[Concatenate[Problem, P], T]:
+    @wraps(function)
+    def wrapper(problem: Problem, *arguments: P.args, **keywords: P.kwargs) -> T:
+        result = function(problem, *arguments, **keywords)
+        release(getattr(problem, "_meshes", []))
+        return result
+
+    return cast(Callable[Concatenate[Problem, P], T], wrapper)
+
+
+@contextmanager
+def start(
+    problem: Problem, options: Options, origin: Origin | None = None, team: Team | None = None
+) -> Iterator[Run]:
+    """A run that has not yet iterated. It begins at `origin`, or at the problem's own start."""
+    if origin is not None and isinstance(problem, Problem):
+        origin = adopt(problem, origin)
+    started = time.perf_counter()
+    with (
+        opened(problem, options, team) as model,
+        closing(Run(model, options, started)) as run,
+        all_or_abort(model.comm),
+    ):
+        if isinstance(origin, Result):
+            begin_at(run, origin)
+        yield run
+
+
+def communicator(problem: Problem) -> MPI.Comm:
+    return getattr(problem, "comm", MPI.COMM_SELF)

@@ -1,0 +1,1 @@
+"""The unknowns and forms of all time steps."""

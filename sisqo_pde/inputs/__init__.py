@@ -1,1 +1,0 @@
-"""Reading meshes, tables, arrays and problem files."""

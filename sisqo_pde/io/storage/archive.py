@@ -1,0 +1,207 @@
+"""A folder of fields and numbers that any number of ranks writes and any other number reads.
+
+Each rank writes its keys and values to one .npz file. manifest.json names those files and is
+replaced last, in one step, so the folder holds either the old archive or the new one.
+"""
+
+import json
+import os
+import secrets
+import weakref
+import zipfile
+import zlib
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from sisqo_pde.errors import InputError
+from sisqo_pde.io.storage.atomic import DamagedFile, read_versioned, write_text, writing
+from sisqo_pde.io.storage.exchange import look_up
+from sisqo_pde.io.storage.field_keys import FieldKeys
+from sisqo_pde.process.parallel import on_root, together
+
+VERSION = 1
+MANIFEST = "manifest.json"
+# Readers share the pieces out, so none holds a whole field even if one rank wrote it.
+PIECE_LENGTH = 2**18
+_OPEN_PARTS = 64
+
+type Field = fem.Function | np.ndarray
+
+
+class KeyCache:
+    """The keys of each function space, computed once."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, FieldKeys] = {}
+
+    def __call__(self, function: fem.Function) -> FieldKeys:
+        space = function.function_space
+        if id(space) not in self._known:
+            self._known[id(space)] = FieldKeys(space)
+        return self._known[id(space)]
+
+
+def write_archive(
+    folder: Path,
+    kind: str,
+    content: Mapping[str, Any],
+    fields: Mapping[str, Field],
+    comm: MPI.Comm,
+    keys_of: KeyCache | None = None,
+) -> None:
+    """Store JSON-able `content` and `fields`. An array must be the same on every rank."""
+    keys_of = keys_of or KeyCache()
+    token = comm.bcast(secrets.token_hex(4))
+    part = folder / f"part-{token}-{comm.rank}.npz"
+    members: dict[str, Any] = {}
+    entries: dict[str, Any] = {}
+    for name, field in fields.items():
+        if isinstance(field, np.ndarray):
+            entries[name] = {"space": {"shape": list(field.shape)}}
+            members |= {name: field} if comm.rank == 0 else {}
+            continue
+        layout = keys_of(field)
+        values = layout.values(field)
+        starts = range(0, len(values), PIECE_LENGTH)
+        for piece, start in enumerate(starts):
+            members[f"{name}.keys.{piece}"] = layout.keys[start : start + PIECE_LENGTH]
+            members[f"{name}.values.{piece}"] = values[start : start + PIECE_LENGTH]
+        entries[name] = {"space": layout.description, "pieces": comm.allgather(len(starts))}
+    body = {"token": token, "fields": entries, "content": content}
+    try:
+        with together(comm), writing(part):
+            folder.mkdir(parents=True, exist_ok=True)
+            with part.open("wb") as file:
+                np.savez(file, **members)
+                file.flush()
+                os.fsync(file.fileno())
+        on_root(comm, lambda: _commit(folder, kind, body))
+    except InputError:
+        with suppress(OSError):
+            part.unlink()
+        raise
+
+
+def remove_archive(folder: Path) -> None:
+    """On one rank. The manifest goes first, so half an archive never passes for a whole one."""
+    with suppress(OSError):
+        (folder / MANIFEST).unlink(missing_ok=True)
+        for file in (*folder.glob("part-*.npz"), *folder.glob(".*.partial")):
+            file.unlink()
+        folder.rmdir()
+
+
+class Archive:
+    """A stored archive, open for reading on all ranks of `comm`."""
+
+    def __init__(self, folder: Path, kind: str, comm: MPI.Comm) -> None:
+        self.folder, self._comm = folder, comm
+        manifest = _damage_on_all(comm, lambda: _manifest(folder, kind) if comm.rank == 0 else None)
+        body = comm.bcast(manifest)
+        self._token = body["token"]
+        self._parts: dict[int, zipfile.ZipFile] = {}
+        weakref.finalize(self, _close, self._parts)
+        self.fields: dict[str, Any] = body["fields"]
+        self.content: dict[str, Any] = body["content"]
+
+    def read_into(self, name: str, field: Field, keys_of: KeyCache) -> None:
+        """Fill `field`, which must have the mesh and element, or the shape, of the stored one."""
+        stored = self.fields.get(name, {}).get("space")
+        if isinstance(field, np.ndarray):
+            self._require_same(name, stored, {"shape": list(field.shape)})
+            field[...] = _damage_on_all(self._comm, lambda: self._member(0, name))
+            return
+        layout = keys_of(field)
+        self._require_same(name, stored, layout.description)
+        keys, values = _damage_on_all(self._comm, lambda: self._share(name))
+        found = look_up(self._comm, layout.keys, keys, values)
+        if found is None:
+            raise InputError(f"The {name} in {self.folder} has other nodes than this problem's.")
+        layout.assign(field, found)
+
+    def _require_same(self, name: str, stored: Any, expected: Mapping[str, Any]) -> None:
+        if stored != expected:
+            role = [word for word in name.split(".") if not word.isdigit()][-1]
+            raise InputError(
+                f"{self.folder} belongs to another problem or mesh: its {role} has "
+                f"{_in_words(stored)}, and this problem's has {_in_words(expected)}."
+            )
+
+    def _share(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        counts = self.fields[name]["pieces"]
+        pieces = [(rank, piece) for rank, count in enumerate(counts) for piece in range(count)]
+        keys, values = [np.empty(0, np.uint64)], [np.empty(0, np.float64)]
+        for rank, piece in pieces[self._comm.rank :: self._comm.size]:
+            keys.append(self._member(rank, f"{name}.keys.{piece}"))
+            values.append(self._member(rank, f"{name}.values.{piece}"))
+        return np.concatenate(keys), np.concatenate(values)
+
+    def _member(self, rank: int, name: str) -> np.ndarray:
+        path = self.folder / f"part-{self._token}-{rank}.npz"
+        try:
+            if rank not in self._parts:  # opening reads the list of all members, of all time steps
+                if len(self._parts) >= _OPEN_PARTS:
+                    self._parts.popitem()[1].close()
+                self._parts[rank] = zipfile.ZipFile(path)
+            with self._parts[rank].open(f"{name}.npy") as member:
+                return np.lib.format.read_array(member, allow_pickle=False)
+        except Exception as error:  # changed bytes raise many kinds, in zipfile and in NumPy
+            raise DamagedFile(f"{path} is missing, damaged or cut short: {error}.") from error
+
+
+def _close(parts: dict[int, zipfile.ZipFile]) -> None:
+    for part in parts.values():
+        part.close()
+
+
+def _commit(folder: Path, kind: str, body: dict[str, Any]) -> None:
+    manifest = {"format": kind, "version": VERSION, "checksum": _checksum(body), "body": body}
+    write_text(folder / MANIFEST, json.dumps(manifest, default=_plain) + "\n")
+    for old in folder.glob("part-*.npz"):
+        if not old.name.startswith(f"part-{body['token']}-"):
+            with suppress(OSError):
+                old.unlink()
+
+
+def _manifest(folder: Path, kind: str) -> dict[str, Any]:
+    manifest = read_versioned(folder / MANIFEST, kind, VERSION)
+    if manifest.get("checksum") != _checksum(manifest.get("body")):
+        raise DamagedFile(f"{folder / MANIFEST} is damaged: its checksum does not match.")
+    return manifest["body"]
+
+
+def _checksum(body: Any) -> int:
+    return zlib.crc32(json.dumps(body, default=_plain).encode())
+
+
+def _plain(number: Any) -> Any:
+    return number.tolist()
+
+
+def _damage_on_all(comm: MPI.Comm, read: Callable[[], Any]) -> Any:
+    """Like `together`, but every rank learns that the failure was damage."""
+    damage, result = None, None
+    with together(comm):
+        try:
+            result = read()
+        except DamagedFile as error:
+            damage = str(error)
+    for message in comm.allgather(damage):
+        if message:
+            raise DamagedFile(message)
+    return result
+
+
+def _in_words(space: Mapping[str, Any] | None) -> str:
+    if space is None:
+        return "no values"
+    if "shape" in space:
+        return f"{int(np.prod(space['shape']))} numbers"
+    return f"{' x '.join(space['element'])} on {space['cells']} cells (mesh {space['mesh'][:8]})"

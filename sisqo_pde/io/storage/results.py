@@ -1,0 +1,155 @@
+"""Save a result, load it on any number of ranks, and start a solve from it."""
+
+import csv
+from dataclasses import asdict, astuple, fields
+from io import StringIO
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from sisqo_pde.driver.result import Iteration, Result, leaves
+from sisqo_pde.errors import InputError
+from sisqo_pde.io.problem_files import built_in_problems, load_problem
+from sisqo_pde.io.storage.archive import MANIFEST, Archive, KeyCache, write_archive
+from sisqo_pde.io.storage.atomic import strict_json, write_text
+from sisqo_pde.io.storage.run_file import RUN_FILE, read_run_file
+from sisqo_pde.options import Options
+from sisqo_pde.process.parallel import on_root
+from sisqo_pde.statement.controls import empty_like
+from sisqo_pde.statement.time import Curves, Series
+
+KIND = "sisqo-pde result"
+SUMMARY_VERSION = 1
+_FIELDS = ("state", "control", "adjoint", "bound_multiplier", "state_multiplier", "state_deviation")
+
+
+def save_result(folder: str | PathLike[str], result: Result, overwrite: bool = False) -> None:
+    """Write result/ for `load_result`, result.json and history.csv. Collective.
+
+    Args:
+        folder: Where to write them.
+        result: What `solve` returned.
+        overwrite: Whether to replace a result that is there.
+
+    Raises:
+        InputError: The folder holds a result already, or cannot be written.
+    """
+    folder = Path(folder)
+    states = leaves("state", result.state)
+    comm = states[0][1].function_space.mesh.comm if states else MPI.COMM_SELF
+    files = [folder / name for name in ("result", "result.json", "history.csv")]
+    if not overwrite and on_root(comm, lambda: any(file.exists() for file in files)):
+        raise InputError(f"{folder} holds a result already. Choose another, or overwrite=True.")
+    content: dict[str, Any] = {
+        "numbers": {f.name: getattr(result, f.name) for f in fields(result) if f.repr},
+        "options": asdict(result.options),
+        "history": [asdict(row) for row in result.history],
+    }
+    if isinstance(result.state, Series):
+        content["times"] = result.state.times.tolist()
+    stored = {key: leaf for name in _FIELDS for key, leaf in leaves(name, getattr(result, name))}
+    write_archive(files[0], KIND, content, stored, comm)
+    on_root(comm, lambda: write_text(files[1], summary_json(result)))
+    on_root(comm, lambda: write_text(files[2], _history_csv(result.history)))
+
+
+def summary_json(result: Result) -> str:
+    header = {"format": "sisqo-pde summary", "version": SUMMARY_VERSION}
+    return strict_json(result.summary() | header)
+
+
+def load_result(folder: str | PathLike[str], problem: Any = None) -> Result:
+    """Read a saved result, on any number of ranks. Collective.
+
+    Args:
+        folder: That of `save_result`, or of the command's `--out`.
+        problem: Gives the function spaces. It can be left out for a NonlinearProgram, and for a
+            built-in problem that the command solved. A user's file is never run unasked.
+
+    Returns:
+        The result, with its fields in those spaces.
+
+    Raises:
+        InputError: The folder holds no result, a damaged one, or one of another mesh or element.
+    """
+    folder = Path(folder)
+    comm = MPI.COMM_WORLD if problem is None else problem.comm
+    if not on_root(comm, (folder / "result" / MANIFEST).exists):
+        raise InputError(f"{folder} holds no saved result.")
+    archive = Archive(folder / "result", KIND, comm)
+    if problem is None and not {"state", "state.0"}.isdisjoint(archive.fields):
+        problem = _rebuilt(folder, comm)
+    values: dict[str, Any] = dict.fromkeys(_FIELDS)
+    values |= _read_fields(folder, archive, problem)
+    options = archive.content["options"].items()  # another release may have had others
+    return Result(
+        **archive.content["numbers"],
+        **values,
+        history=[Iteration(**row) for row in archive.content["history"]],
+        options=Options(**{name: value for name, value in options if name in vars(Options())}),
+    )
+
+
+def _read_fields(folder: Path, archive: Archive, problem: Any) -> dict[str, Any]:
+    """A stored name is a role, then the number of one of several controls, then that of a time."""
+    time, keys = getattr(problem, "time", None), KeyCache()
+    times = archive.content.get("times", [])
+    if not same_times(times, time.times if time else []):
+        raise InputError(f"{folder} belongs to a problem with other times.")
+    values: dict[str, Any] = {}
+    for name, entry in archive.fields.items():
+        role, *place = name.split(".")
+        on_control = role in ("control", "bound_multiplier")
+        like = getattr(problem, "control" if on_control else "state", None)
+        home: Any = values
+        key: Any = role
+        controls = like if isinstance(like, list | tuple) else None
+        if controls and place and int(place[0]) < len(controls):
+            home, key = values.setdefault(role, [None] * len(controls)), int(place.pop(0))
+            like = controls[key]
+        if isinstance(like, list | tuple) or len(place) > bool(time):
+            raise InputError(f"{folder} belongs to a problem with another number of controls.")
+        if like is None and "shape" not in entry["space"]:
+            raise InputError(f"{folder} holds the result of a ControlProblem: pass that problem.")
+        field = np.zeros(entry["space"]["shape"]) if like is None else empty_like(like, role)
+        if time and isinstance(field, np.ndarray) and not time._is_fixed(like):
+            field = np.zeros((len(times) - 1, *field.shape)).view(Curves)
+        archive.read_into(name, field, keys)
+        if not (time and place):
+            home[key] = field
+        elif place == ["0"]:
+            with_start = role in ("state", "state_deviation")
+            home[key] = Series([field], time.times if with_start else time.times[1:])
+        else:
+            home[key].append(field)
+    if isinstance(controls := values.get("control"), list) and any(c is None for c in controls):
+        raise InputError(f"{folder} belongs to a problem with another number of controls.")
+    return values
+
+
+def same_times(first: Any, second: Any) -> bool:
+    return len(first) == len(second) and np.allclose(first, second, rtol=1e-12, atol=0)
+
+
+def _rebuilt(folder: Path, comm: MPI.Comm) -> Any:
+    if on_root(comm, (folder / RUN_FILE).exists):
+        recipe = on_root(comm, lambda: read_run_file(folder / RUN_FILE))
+        if recipe.problem in built_in_problems():
+            with recipe.in_its_directory():
+                return load_problem(recipe.problem, **recipe.parameters)
+    raise InputError(
+        f"The fields in {folder} need their mesh: call load_result(folder, problem). "
+        "The numbers alone are in result.json and history.csv."
+    )
+
+
+def _history_csv(history: list[Iteration]) -> str:
+    text = StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(field.name for field in fields(Iteration))
+    writer.writerows(map(astuple, history))
+    return text.getvalue()

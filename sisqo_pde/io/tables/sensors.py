@@ -1,0 +1,271 @@
+"""Read sensor names, positions, readings and their times from CSV files."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from sisqo_pde.errors import InputError
+from sisqo_pde.io.tables.sheets import Sheet, key, read_sheet
+
+_NAME_HEADERS = ("name", "sensor", "sensorname", "sensorid", "id", "label")
+_NOTE_HEADERS = ("note", "notes", "remark", "remarks", "comment", "comments", "description")
+_AXES = ("x", "y", "z")
+
+type Columns = str | Sequence[str] | None
+
+
+@dataclass(frozen=True, eq=False)
+class SensorTable:
+    """Sensor `names[i]` is at `positions[i]`.
+
+    `readings[k, i]` is its value in `columns[k]` or, if there are `times`, at `times[k]`.
+    """
+
+    names: list[str]
+    positions: np.ndarray
+    columns: list[str]
+    readings: np.ndarray
+    times: np.ndarray | None = None
+
+
+def read_sensors(
+    path: str | PathLike[str],
+    *,
+    columns: Columns = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    time: str | None = None,
+    positions: str | PathLike[str] | None = None,
+) -> SensorTable:
+    """Read a row per sensor: an optional name, x, y, an optional z, and its readings.
+
+    Args:
+        path: A CSV file. An empty cell, `NA`, `NaN` or `#N/A` is a missing reading.
+        columns: The headers of the readings to take. By default, all.
+        decimal: "." or ",", if the file does not reveal it.
+        encoding: The code page of a file that is not Unicode.
+        time: The header of a column of times. The file then has a row per sensor and time, or a
+            row per time and a column per sensor.
+        positions: With `time`, a second CSV file of names, x, y and z, if `path` has no positions.
+
+    Returns:
+        The `names`, `positions`, `columns`, `readings` and sorted `times` (None without `time`).
+
+    Raises:
+        InputError: The file is unreadable or ambiguous. The message names the line.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if time is None:
+        if positions is not None:
+            raise InputError("positions=FILE is for a table with times. Give time='HEADER' too.")
+        sheet = read_sheet(Path(path), _AXES[:2], decimal, encoding)
+        return _row_per_sensor(sheet, _readings(sheet, columns))
+    if not (isinstance(time, str) and key(time)):
+        raise InputError(f"time must be the header of a column, such as 'time', not {time!r}.")
+    sheet, sites = read_sheet(Path(path), [time], decimal, encoding), None
+    if positions is not None:
+        if "x" in sheet.keys:
+            raise InputError(f"{sheet.place} has positions of its own. Leave out positions=.")
+        places = read_sheet(Path(positions), _AXES[:2], decimal, encoding)
+        if _name_column(places) is None:
+            raise InputError(f"{places.place}: a file of positions needs a column 'name'.")
+        sites = _row_per_sensor(places, [])
+    clock = _time_column(sheet, time)
+    readings = _readings(sheet, columns, clock)
+    sheet.check_rows()
+    if "x" in sheet.keys or _name_column(sheet) is not None:
+        if len(readings) > 1 and columns is None:
+            known = ", ".join(repr(sheet.header[k]) for k in readings)
+            raise InputError(
+                f"{sheet.place}: which of {known} is the reading? Choose with columns=..., or "
+                "list several there as the components of a vector."
+            )
+        return _long(sheet, clock, readings, sites)
+    return _wide(sheet, clock, readings, sites)
+
+
+def _axes(sheet: Sheet) -> list[int]:
+    return [sheet.keys.index(axis) for axis in _AXES if axis in sheet.keys]
+
+
+def _name_column(sheet: Sheet) -> int | None:
+    return next((sheet.keys.index(name) for name in _NAME_HEADERS if name in sheet.keys), None)
+
+
+def _time_column(sheet: Sheet, time: str) -> int:
+    exact = [k for k, cell in enumerate(sheet.header) if cell == time]
+    found = exact or [k for k, cell in enumerate(sheet.keys) if cell == key(time)]
+    if len(found) > 1:
+        both = " or ".join(repr(sheet.header[k]) for k in found)
+        raise InputError(f"{sheet.place}: the time could be {both}. Give its exact header.")
+    return found[0]
+
+
+def _readings(sheet: Sheet, wanted: Columns, clock: int | None = None) -> list[int]:
+    """The columns that hold readings."""
+    header, keys, place = sheet.header, sheet.keys, sheet.place
+    offered: dict[str, int] = {}
+    seen = set()
+    for k, cell in enumerate(header):
+        folded = keys[k] if keys[k] in _AXES else cell.casefold()
+        if cell and folded in seen:
+            raise InputError(f"{place}: two columns are called {cell!r}.")
+        seen.add(folded)
+        is_name = keys[k] in _NAME_HEADERS and keys.index(keys[k]) == k
+        if cell and k != clock and not is_name and keys[k] not in _AXES + _NOTE_HEADERS:
+            offered[folded] = k
+    readings = list(offered.values())
+    if wanted is not None:
+        wanted = [wanted] if isinstance(wanted, str) else wanted
+        for column in wanted:
+            if str(column).casefold() not in offered:
+                known = ", ".join(repr(header[k]) for k in readings)
+                raise InputError(f"{place}: no reading column {column!r}. There are: {known}.")
+        readings = [offered[str(column).casefold()] for column in wanted]
+    if not readings:
+        raise InputError(f"{place}: there is no column of readings beside the positions.")
+    return readings
+
+
+def _row_per_sensor(sheet: Sheet, readings: list[int]) -> SensorTable:
+    sheet.check_rows()
+    name, axes = _name_column(sheet), _axes(sheet)
+    table = sheet.numbers(axes, readings)
+    names: dict[str, int] = {}
+    for number, (line, row) in enumerate(sheet.rows, start=1):
+        label = row[name] if name is not None and row[name] else str(number)
+        if names.setdefault(label, line) != line:
+            raise InputError(
+                f"{sheet.path}: lines {names[label]} and {line} both name sensor {label!r}. "
+                "If they are readings at two times, name that column with time='HEADER'."
+            )
+    return SensorTable(
+        names=list(names),
+        positions=table[:, : len(axes)].copy(),
+        columns=[sheet.header[k] for k in readings],
+        readings=table[:, len(axes) :].T.copy(),
+    )
+
+
+def _long(sheet: Sheet, clock: int, readings: list[int], sites: SensorTable | None) -> SensorTable:
+    """A row per sensor and time. A sensor is known by its name, or else by its position."""
+    name, axes = _name_column(sheet), _axes(sheet)
+    if sites is None and not {"x", "y"} <= set(sheet.keys):
+        raise InputError(f"{sheet.place}: add the columns x and y, or give positions=FILE.")
+    table = _in_seconds(sheet, clock).numbers([clock, *axes], readings)
+    lines, points = [line for line, _ in sheet.rows], table[:, 1 : 1 + len(axes)]
+    labels = map(tuple, points.tolist()) if name is None else (row[name] for _, row in sheet.rows)
+    numbers: dict[object, int] = {}
+    sensor = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
+    first = np.unique(sensor, return_index=True)[1]
+    if "" in numbers:
+        raise InputError(f"{sheet.path}, line {lines[first[numbers['']]]}: the name is missing.")
+    names = [str(n + 1 if name is None else label) for label, n in numbers.items()]
+    for row in np.flatnonzero((points != points[first[sensor]]).any(axis=1))[:1]:
+        raise InputError(
+            f"{sheet.path}: lines {lines[first[sensor[row]]]} and {lines[row]} put sensor "
+            f"{names[sensor[row]]!r} in different places. Give each place its own name."
+        )
+    times, moment = np.unique(table[:, 0], return_inverse=True)
+    if twice := _repeated(moment * len(names) + sensor):
+        raise InputError(
+            f"{sheet.path}: lines {lines[twice[0]]} and {lines[twice[1]]} both give sensor "
+            f"{names[sensor[twice[0]]]!r} at the time {table[twice[0], 0]:g}."
+        )
+    if len(times) * len(names) > max(1e7, 100 * len(lines)):
+        raise InputError(
+            f"{sheet.path} has {len(names)} sensors and {len(times)} times in only {len(lines)} "
+            "rows, so nearly all readings would be gaps. Round the times or the positions."
+        )
+    values = np.full((len(times), len(names), len(readings)), np.nan)
+    values[moment, sensor] = table[:, 1 + len(axes) :]
+    return SensorTable(
+        names=names,
+        positions=points[first] if sites is None else _look_up(names, sites, sheet),
+        columns=[sheet.header[k] for k in readings],
+        readings=values if len(readings) > 1 else values[..., 0],
+        times=times,
+    )
+
+
+def _wide(sheet: Sheet, clock: int, readings: list[int], sites: SensorTable | None) -> SensorTable:
+    """A row per time and a column per sensor. Rows whose time is x, y or z hold the positions."""
+    names, rows = [sheet.header[k] for k in readings], sheet.rows
+    count = next((i for i, (_, row) in enumerate(rows) if key(row[clock]) not in _AXES), len(rows))
+    axes = sorted(rows[:count], key=lambda row: key(row[1][clock]))
+    labels = tuple(key(row[clock]) for _, row in axes)
+    if labels not in ([_AXES[:2], _AXES] if sites is None else [()]):
+        raise InputError(
+            f"{sheet.place}: a column per sensor needs the positions once, either in rows x, y "
+            "and z right below the header, or in a second file given as positions=FILE."
+        )
+    if count == len(rows):
+        raise InputError(f"{sheet.path} has positions but no readings below them.")
+    timed = _in_seconds(replace(sheet, rows=rows[count:]), clock).rows
+    # All numbers are read at once, since any of them can prove the decimal mark.
+    axes = [(line, [*row[:clock], "0", *row[clock + 1 :]]) for line, row in axes]
+    table = replace(sheet, rows=axes + timed).numbers([clock], readings)
+    points, table = table[:count, 1:].T.copy(), table[count:]
+    for sensor, axis in np.argwhere(np.isnan(points))[:1]:
+        raise InputError(f"{sheet.path}, line {axes[axis][0]}: {names[sensor]!r} has no position.")
+    if twice := _repeated(table[:, 0]):
+        raise InputError(
+            f"{sheet.path}: lines {timed[twice[0]][0]} and {timed[twice[1]][0]} both have the "
+            f"time {table[twice[0], 0]:g}."
+        )
+    table = table[np.argsort(table[:, 0])]
+    points = points if sites is None else _look_up(names, sites, sheet)
+    return SensorTable(names, points, [], table[:, 1:].copy(), table[:, 0].copy())
+
+
+def _in_seconds(sheet: Sheet, clock: int) -> Sheet:
+    """ISO 8601 timestamps become the seconds since the earliest. Numbers stay as they are."""
+    if not re.search(r"\d[-/:]\d|\d\.\d\d?\.\d{4}", sheet.rows[0][1][clock]):
+        return sheet
+    stamps = []
+    for line, row in sheet.rows:
+        try:
+            stamps.append(datetime.fromisoformat(row[clock]))
+        except ValueError:
+            raise InputError(
+                f"{sheet.path}, line {line}: write the time {row[clock]!r} as a number, or like "
+                "2024-03-01 14:30:00. Other dates and clock times are ambiguous."
+            ) from None
+        if (stamps[-1].tzinfo is None) != (stamps[0].tzinfo is None):
+            raise InputError(f"{sheet.path}, line {line}: give all times a time zone, or none.")
+    start = min(stamps)
+    # Whole microseconds have no decimal mark, so they suit a file with either.
+    texts = (f"{round((stamp - start).total_seconds() * 1e6)}e-6" for stamp in stamps)
+    rows = [
+        (line, [*row[:clock], text, *row[clock + 1 :]])
+        for (line, row), text in zip(sheet.rows, texts, strict=True)
+    ]
+    return replace(sheet, rows=rows)
+
+
+def _repeated(values: np.ndarray) -> list[int]:
+    """The indices of two equal values, if there are any."""
+    order = np.argsort(values, kind="stable")
+    equal = np.flatnonzero(np.diff(values[order]) == 0)
+    return order[equal[0] : equal[0] + 2].tolist() if len(equal) else []
+
+
+def _look_up(names: list[str], sites: SensorTable, sheet: Sheet) -> np.ndarray:
+    rows = {name: row for row, name in enumerate(sites.names)}
+    loose: dict[str, list[int]] = {}
+    for name, row in rows.items():
+        loose.setdefault(key(name), []).append(row)
+    found = [[rows[name]] if name in rows else loose.get(key(name), []) for name in names]
+    for name, matches in zip(names, found, strict=True):
+        if len(matches) != 1:
+            raise InputError(
+                f"{sheet.path}: the file of positions has no sensor {name!r}. "
+                "Add it there, or leave out a column that is no sensor with columns=[...]."
+            )
+    return sites.positions[np.ravel(found)]

@@ -1,0 +1,1 @@
+"""A time-dependent problem as the optimizer sees it."""

@@ -1,0 +1,257 @@
+"""A time-dependent problem as the optimizer sees it.
+
+x holds the states of all steps and then the controls, and c the residuals of all steps.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from sisqo_pde.fem.discretization import CONTROL, STATE
+from sisqo_pde.fem.functional import Functional
+from sisqo_pde.fem.input_values import InputValues
+from sisqo_pde.fem.random_inputs import RandomInputs
+from sisqo_pde.fem.time.bounds import time_limits
+from sisqo_pde.fem.time.fields import TimeFields
+from sisqo_pde.fem.time.step_forms import StepForms
+from sisqo_pde.fem.time.step_inputs import StepInputs
+from sisqo_pde.fem.time.timeline import Link, Timeline
+from sisqo_pde.linalg.blocks import Layout
+from sisqo_pde.linalg.breakdown import Breakdown
+from sisqo_pde.linalg.marching import marching
+from sisqo_pde.models.interface import Relaxation
+from sisqo_pde.models.newton import newton
+from sisqo_pde.models.stationary import is_separable
+from sisqo_pde.models.time.memory import refuse_too_large
+from sisqo_pde.models.time.step import TimeStep
+from sisqo_pde.options import Options
+from sisqo_pde.plan.transient import TransientSolvers
+from sisqo_pde.precondition.march import March, step_name
+from sisqo_pde.sampling.batches import Batch
+from sisqo_pde.sqp.controls import Controls, IntegralLimits
+from sisqo_pde.sqp.model import Traits
+from sisqo_pde.statement.analysis import kink
+from sisqo_pde.statement.problem import ControlProblem
+from sisqo_pde.statement.terminals import storage
+
+type Total = list[tuple[Functional, np.ndarray]]  # a sum of forms, with a weight for each step
+
+
+class TransientModel:
+    relaxations: Sequence[Relaxation] = ()
+    state_limits: tuple[np.ndarray, np.ndarray] | None
+
+    def __init__(self, problem: ControlProblem, options: Options) -> None:
+        assert problem.time
+        time = problem.time
+        self.comm, self.source = problem.comm, problem.samples
+        self.slots = RandomInputs(self.comm, problem._random_inputs(options.seed))
+        touched = [problem.state, *problem._each("control"), *self.slots.terminals]
+        self.saved = {t: storage(t).copy() for t in (*touched, *time._earlier, *time._changing)}
+        self.setting = InputValues({earlier: self.saved[earlier] for earlier in time._earlier})
+        try:
+            self._set_up(StepForms(problem, self.slots), options)
+        except BaseException:
+            self.close()
+            raise
+
+    def _set_up(self, forms: StepForms, options: Options) -> None:
+        refuse_too_large(forms)
+        problem, line = forms.problem, Timeline(forms)
+        self.forms, self.line, self.layout, self.halves = forms, line, line.layout, line.halves
+        self.settings = StepInputs(forms.time, self.comm)
+        self.fields = TimeFields(line, self.saved, self.setting, self.settings)
+        self.start = self.fields.start()
+        self.state_limits, bounds, sparsity = time_limits(line, self.settings.under(self.setting))
+        self.controls = Controls(
+            line.halves.slices[CONTROL],
+            line.matrix(line.masses).mult,
+            bounds,
+            sparsity,
+            IntegralLimits.of([(*c._limits, c.name) for c in problem.constraints]),
+            line.layout.slices[CONTROL:],
+        )
+        self.solvers = TransientSolvers(line, self.controls, options)
+        last = np.append(np.zeros(line.steps - 1), 1.0)
+        self.objective: Total = (
+            [] if problem.objective.empty() else [(forms.objective, line.lengths)]
+        )
+        self.objective += [(forms.final, last)] if forms.final else []
+        pairs = zip(forms.integrals, problem.constraints, strict=True)
+        self.integrals: list[Total] = [[(f, last if c.final else line.lengths)] for f, c in pairs]
+        functionals = [functional for functional, _ in self.objective]
+        unknowns = {*forms.assembler.variables, *problem._each("control"), *forms.time._earlier}
+        self.traits = Traits(
+            linear=forms.linear,
+            quadratic=all(f.quadratic for f in functionals),
+            shared_hessian=all(f.shared_hessian for f in functionals),
+            gauss_newton=any(f.nested or f.terms_at(STATE, STATE) for f in functionals),
+            solvable=True,
+            separable=any(is_separable(forms, i) for i in range(CONTROL, forms.parts)),
+            state_matters=not forms.linear,
+            kink=next(filter(None, (kink(form, unknowns) for form in problem._forms)), ""),
+        )
+        self._affine = not kink(problem.residual, [problem.state]) and not any(
+            problem.state in term.inputs for term in forms.jacobian[STATE]
+        )
+
+    def at(self, x: PETSc.Vec, setting: InputValues | None = None) -> "TransientPoint":
+        return TransientPoint(self, x, setting or self.setting)
+
+    def solve_state(self, point: "TransientPoint") -> tuple["TransientPoint", bool]:
+        if point.solved:
+            return point, True
+        try:
+            x, failure = self._by_products(point) if self.forms.linear else self._by_newton(point)
+        except Breakdown as breakdown:
+            x, failure = point.x, f" {breakdown}"
+        solution = self.at(x, point.setting)
+        solution.solved, solution.failure = not failure, failure
+        return solution, solution.solved
+
+    def _by_products(self, point: "TransientPoint") -> tuple[PETSc.Vec, str]:
+        """From a state of zero, so that a far one leaves no rounding error."""
+        control = self.halves.part(point.x, CONTROL)
+        rest = self.at(self.halves.join(None, control), point.setting)
+        return self.halves.join(-point.operator.solve(rest.constraints), control), ""
+
+    def _by_newton(self, point: "TransientPoint") -> tuple[PETSc.Vec, str]:
+        line, x, layout = self.line, point.x.copy(), Layout(self.comm, self.line.sizes[:1])
+        old, new = line.rows(point.x.array_r)[STATE], line.rows(x.array)[STATE]
+        steps = self.at(x, point.setting).steps  # they look at x, as it changes
+        for k in marching(range(line.steps), "state"):
+            # The point's own change over the step, and then none.
+            for guess in (old[k] + (new[k - 1] - old[k - 1]), new[k - 1]) if k else old[:1]:
+                new[k] = guess
+                step = steps[k].with_state_moved(layout.join())
+                step, solved = newton(step, layout, lambda a, c, _: a.solve(c), self._affine)
+                if solved:
+                    break
+            else:
+                return point.x, f" Newton's method fails in {step_name(line, k)}."
+            new[k] = step.x.array_r
+        return x.copy(), ""
+
+    def close(self) -> None:
+        for terminal, values in self.saved.items():
+            storage(terminal)[...] = values
+
+
+class TransientPoint:
+    solved, failure = False, ""
+
+    def __init__(self, model: TransientModel, x: PETSc.Vec, setting: InputValues) -> None:
+        self._model, self._line, self.x, self.setting = model, model.line, x, setting
+        self._own: dict[Any, Any] = {}
+
+    def _kept(self, constant: bool) -> dict[Any, Any]:
+        """What does not depend on x stays with the setting."""
+        return self.setting.kept if constant else self._own
+
+    @cached_property
+    def steps(self) -> list[TimeStep]:
+        model, line, rows = self._model, self._line, self._line.rows(self.x.array_r)
+        settings = enumerate(model.settings.under(self.setting))
+        values = [(line.of_step(rows, k), setting) for k, setting in settings]
+        pairs = zip(values, [None, *values], strict=False)
+        return [TimeStep(model.forms, model.solvers.policy, *pair) for pair in pairs]
+
+    def _origin(self) -> "TransientPoint":
+        return self._model.at(self._line.layout.join(), self.setting)
+
+    def _residuals(self) -> PETSc.Vec:
+        return self._line.state.vector(np.concatenate([s.constraints.array_r for s in self.steps]))
+
+    @cached_property
+    def constraints(self) -> PETSc.Vec:
+        if not self._line.linear:
+            return self._residuals()
+        kept = self.setting.kept
+        if "offset" not in kept:
+            kept["offset"] = self._origin()._residuals()
+        return kept["offset"] + self.jacobian @ self.x  # cheaper than an assembly
+
+    @property
+    def operator(self) -> March:
+        kept, line = self._kept(self._line.linear), self._line
+        if "march" not in kept:
+            links = [link for k, s in enumerate(self.steps) for link in line.links(k, s.coupling)]
+            kept["march"] = March(line, [step.operator for step in self.steps], links)
+        return kept["march"]
+
+    @property
+    def jacobian(self) -> PETSc.Mat:
+        return self.operator.jacobian
+
+    def _each(self, total: Total) -> Iterator[tuple[int, Functional, float]]:
+        """Loads each step that counts, and gives its forms with their weights."""
+        for k, step in enumerate(self.steps):
+            if terms := [(k, form, float(weights[k])) for form, weights in total if weights[k]]:
+                step.load()
+                yield from terms
+
+    def _value(self, total: Total, batch: Batch | None) -> float:
+        return sum(weight * form.value(batch) for _, form, weight in self._each(total))
+
+    def _gradient(self, total: Total, batch: Batch | None) -> PETSc.Vec:
+        gradient = self._line.layout.join()
+        rows = self._line.rows(gradient.array)
+        for k, form, weight in self._each(total):
+            self._line.add(rows, k, form.gradient(batch), weight)
+        return gradient
+
+    def _hessian(self, total: Total, batch: Batch | None) -> list[Link]:
+        links = []
+        for k, form, weight in self._each(total):
+            links += self._line.links(k, form.hessian(batch, self.steps[k].setting), weight)
+        return links
+
+    def value(self, batch: Batch) -> float:
+        return self._value(self._model.objective, batch)
+
+    def gradient(self, batch: Batch) -> PETSc.Vec:
+        model, kept = self._model, self.setting.kept
+        if model.slots.terminals or not model.traits.quadratic:
+            return self._gradient(model.objective, batch)
+        if "slope" not in kept:
+            kept["slope"] = self._origin()._gradient(model.objective, batch)
+        return kept["slope"] + self.hessian(None, batch) @ self.x
+
+    def hessian(self, y: PETSc.Vec | None, batch: Batch) -> PETSc.Mat:
+        model, line, forms = self._model, self._line, self._model.forms
+        kept = self._kept(model.traits.quadratic)
+        known, matrix = kept.get("hessian", (None, None))
+        if matrix is None or (batch is not known and not model.traits.shared_hessian):
+            kept["hessian"] = batch, (matrix := line.matrix(self._hessian(model.objective, batch)))
+        if y is None or forms.linear or y.norm() == 0:
+            return matrix
+        links, [multipliers] = list(matrix.blocks), line.rows(y.array_r, [STATE])
+        for k, step in enumerate(self.steps):
+            step.load()
+            forms.state.load(multipliers[k], forms.multiplier)
+            links += line.links(k, forms.paired.hessian(None, step.setting))
+        return line.matrix(links)
+
+    @cached_property
+    def integrals(self) -> np.ndarray:
+        return np.array([self._value(total, None) for total in self._model.integrals])
+
+    @cached_property
+    def integral_gradients(self) -> list[PETSc.Vec]:
+        gradients = []
+        for total in self._model.integrals:
+            [(form, _)] = total
+            kept = self._kept(form.quadratic and not form.second)
+            if form not in kept:
+                kept[form] = self._gradient(total, None)
+            gradients.append(kept[form])
+        return gradients
+
+    def integral_hessian(self, weights: np.ndarray) -> PETSc.Mat | None:
+        pairs = zip(self._model.integrals, weights, strict=True)
+        total = [(f, w * each) for [(f, each)], w in pairs if f.second or f.nested]
+        links = self._hessian(total, None)
+        return self._line.matrix(links) if links else None

@@ -1,0 +1,43 @@
+"""One time step at given values of its unknowns and of those before it."""
+
+from functools import cached_property
+
+from petsc4py import PETSc
+
+from sisqo_pde.fem.assembly import add_means
+from sisqo_pde.fem.discretization import STATE
+from sisqo_pde.fem.time.step_forms import StepForms, Values
+from sisqo_pde.models.linearization import Linearization
+from sisqo_pde.precondition.operators import Policy
+
+
+class TimeStep(Linearization):
+    """To Newton's method it is a point whose x is the step's state."""
+
+    _forms: StepForms
+
+    def __init__(
+        self, forms: StepForms, policy: Policy, now: Values, before: Values | None
+    ) -> None:
+        super().__init__(forms, now[1], policy)
+        self.now, self._before = now, before
+
+    def load(self) -> None:
+        self._forms.load_step(self.now, self._before)
+
+    @cached_property
+    def x(self) -> PETSc.Vec:
+        return self._forms.state.vector(self.now[0][STATE])
+
+    def with_state_moved(self, change: PETSc.Vec) -> "TimeStep":
+        state, *controls = self.now[0]
+        now = [state + change.array_r, *controls], self.setting
+        return TimeStep(self._forms, self._policy, now, self._before)
+
+    @cached_property
+    def constraints(self) -> PETSc.Vec:
+        residual = self._forms.residual
+        self.load()
+        residual.clear()
+        add_means(residual.terms, self._forms.assembler.slots, None)
+        return residual.collect()[STATE]

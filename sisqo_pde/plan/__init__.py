@@ -1,0 +1,1 @@
+"""Which solvers a problem gets, and why."""

@@ -1,0 +1,1 @@
+"""Inverses, metrics and coarse spaces for a PDE."""

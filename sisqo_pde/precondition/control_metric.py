@@ -1,0 +1,182 @@
+"""Rz, the metric of the controls. It follows the units of each scalar, component and control.
+
+Where the objective has a definite cost with a constant Hessian, Rz is that Hessian. Elsewhere it is
+the mass matrix times the problem's curvature along a smooth field. A cost whose Hessian varies is
+no metric: it can vanish where a step most needs holding back. It still preconditions.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from sisqo_pde.fem.controls import Control
+from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
+from sisqo_pde.fem.matrices import diagonal_matrix, pruned, summed
+from sisqo_pde.linalg.blocks import Apply, Layout, block_diagonal, block_matrix, times
+from sisqo_pde.precondition.inverses import Inverse
+from sisqo_pde.precondition.operators import Operators, Policy
+from sisqo_pde.sqp.metric import scaling
+from sisqo_pde.statement import analysis
+from sisqo_pde.steps.reduced.projected_metric import ControlMetric
+
+# Rougher fields than the probe have less curvature, so the stopping test assumes this share of it.
+_ROUGH = 1e-4
+
+type Curvature = Callable[[np.ndarray], float]  # of the problem, along a change of one control
+
+
+class ControlBlock(NamedTuple):
+    """One control's share of the metric."""
+
+    control: Control
+    matrix: PETSc.Mat  # its block of Rz
+    rest: PETSc.Mat | None  # stands for the Hessian of a cost that is not in Rz
+    pointwise: bool
+    definite: bool
+    invert: Callable[[PETSc.Mat], Apply] | None = None  # if its matrices have a known structure
+
+    def hessian(self, shift: float) -> PETSc.Mat:
+        """The preconditioner, in a new matrix."""
+        matrix = self.matrix * (1 + shift)
+        return matrix if self.rest is None else summed([matrix, self.rest])
+
+
+def with_diagonal(
+    layout: Layout, pieces: list[ControlBlock], diagonal: np.ndarray
+) -> list[ControlBlock]:
+    """Pieces whose preconditioners have this diagonal added."""
+    raised = []
+    for piece, where in zip(pieces, layout.slices, strict=True):
+        added = diagonal_matrix(piece.control.unknown.vector(diagonal[where]))
+        raised.append(piece._replace(rest=summed([piece.rest, added]) if piece.rest else added))
+    return raised
+
+
+def coupling_matrix(forms: Discretization, operators: Operators) -> PETSc.Mat:
+    """B, on all controls together."""
+    if len(forms.controls) == len(operators.coupling) == 1:
+        return operators.coupling[0].matrix
+    blocks = [block._replace(column=block.column - CONTROL) for block in operators.coupling]
+    return block_matrix(Layout(forms.comm, [forms.state.size]), forms.control_layout, blocks)
+
+
+def piece(
+    forms: Discretization, operators: Operators, part: int, curvature: Curvature
+) -> ControlBlock:
+    control, terms = forms.controls[part - CONTROL], forms.objective.terms_at(part, part)
+    unknown, given = control.unknown, operators.diagonal(part)
+    hessian = summed(given) if given and not control.scalars else None
+    pointwise = all(
+        analysis.is_pointwise(t.form) or t.rows is forms.variables[STATE] for t in terms
+    )
+    steady = hessian is not None and not any(term.varies for term in terms)
+    cost = hessian if hessian and steady and hessian.getDiagonal().min()[1] >= 0 else None
+    components = [unknown.vector(mask) for mask in unknown.components]
+    lacking = [part for part in components if cost is None or not _is_definite_on(cost, part)]
+    cost, factors = None if lacking and not pointwise else cost, unknown.vector(0.0)
+    for component in components if cost is None else lacking:
+        probe = component * _smooth_field(control)
+        factor = curvature(probe.array_r) / probe.dot(control.mass @ probe)
+        factors.axpy(factor * (1.0 if control.scalars else _ROUGH), component)
+    rest = None if hessian is None or cost is not None else _convex(hessian, pointwise)
+    if cost is not None and not lacking:
+        return ControlBlock(control, cost, None, pointwise, True)
+    added = control.mass.copy()
+    added.diagonalScale(factors)
+    return ControlBlock(
+        control, added if cost is None else summed([cost, added]), rest, pointwise, False
+    )
+
+
+def _is_definite_on(cost: PETSc.Mat, component: PETSc.Vec) -> bool:
+    """(z[0] - z[1])**2 and grad(z)**2 have a positive diagonal, and are singular all the same."""
+    diagonal, image = cost.getDiagonal(), cost @ component
+    coupled = abs(image - image * component) - 1e-12 * diagonal
+    positive = (diagonal + (1 - component)).min()[1] > 0
+    feels_constants = component.dot(image) > 1e-13 * component.dot(diagonal)
+    return bool(positive and feels_constants and coupled.max()[1] <= 0)
+
+
+def _convex(hessian: PETSc.Mat, pointwise: bool) -> PETSc.Mat:
+    """A stand-in without the negative curvature of terms of order zero."""
+    if pointwise:
+        return diagonal_matrix(abs(hessian.getDiagonal()))
+    sums = hessian.getRowSum()
+    return summed([hessian, diagonal_matrix(abs(sums) - sums)])
+
+
+def _smooth_field(control: Control) -> PETSc.Vec:
+    """Not a constant, which an operator may ignore, and the same on any number of ranks."""
+    unknown, space = control.unknown, control.unknown.space
+    element = space.ufl_element()
+    if element.is_real or element.is_mixed or not space.element.interpolation_ident:
+        return unknown.vector(1.0)
+    points = space.tabulate_dof_coordinates()[unknown.free // space.dofmap.index_map_bs]
+    ends = np.r_[points.max(axis=0, initial=-np.inf), (-points).max(axis=0, initial=-np.inf)]
+    unknown.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+    x = (points + ends[3:]) / ((ends[:3] + ends[3:]).max() or 1.0)
+    return unknown.vector(0.5 + x[:, 0] + 0.7 * x[:, 1] ** 2 + 0.4 * x[:, 2])
+
+
+def inverse_of(piece: ControlBlock, policy: Policy, matrix: PETSc.Mat) -> Apply:
+    unknown = piece.control.unknown
+    if piece.invert:
+        return piece.invert(matrix)
+    if piece.control.scalars:
+        return scaling(1 / matrix.getDiagonal())
+    method = "chebyshev" if piece.pointwise else policy.method(unknown, exact=False)
+    return Inverse(matrix, "sisqo_control_", method, unknown).apply
+
+
+def without_held(matrix: PETSc.Mat, held: np.ndarray) -> PETSc.Mat:
+    """Decouples the held entries. It spoils `matrix`."""
+    diagonal = matrix.getDiagonal()
+    matrix.zeroRowsColumns(
+        (matrix.getOwnershipRange()[0] + np.flatnonzero(held)).astype(PETSc.IntType)
+    )
+    matrix.setDiagonal(diagonal)
+    return pruned(matrix)
+
+
+def masked(action: Apply, held: np.ndarray | None) -> Apply:
+    def apply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        action(x, y)
+        y.array[held] = 0
+
+    return action if held is None else apply
+
+
+def joined(layout: Layout, policy: Policy, pieces: list[ControlBlock]) -> ControlMetric:
+    # Beside a `rest`, the matrix is a mass matrix.
+    plain = (piece._replace(pointwise=piece.pointwise or bool(piece.rest)) for piece in pieces)
+    inverses = [inverse_of(piece, policy, piece.matrix) for piece in plain]
+
+    def precondition(held: np.ndarray | None, shift: float) -> Apply:
+        actions = []
+        for piece, inverse, where in zip(pieces, inverses, layout.slices, strict=True):
+            if held is None and piece.rest is None:
+                actions.append(times(1 / (1 + shift), inverse) if shift else inverse)
+                continue
+            matrix = piece.hessian(shift)
+            matrix = matrix if held is None else without_held(matrix, held[where])
+            actions.append(inverse_of(piece, policy, matrix))
+        return masked(block_diagonal(layout, actions), held)
+
+    parts = []
+    for piece, where in zip(pieces, layout.slices, strict=True):
+        for mask in piece.control.unknown.components:
+            parts.append(np.zeros(layout.size[0], dtype=bool))
+            parts[-1][where] = mask
+    return ControlMetric(
+        matrix=block_diagonal(layout, [piece.matrix.mult for piece in pieces]),
+        inverse=block_diagonal(layout, inverses),
+        diagonal=layout.join(*(piece.matrix.getDiagonal() for piece in pieces)),
+        precondition=precondition,
+        parts=parts,
+        definite=all(piece.definite for piece in pieces),
+        ill_posed=any(not (piece.definite or piece.control.scalars) for piece in pieces),
+    )

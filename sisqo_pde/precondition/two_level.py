@@ -1,0 +1,45 @@
+"""A preconditioner of the whole KKT system: a V-cycle for the state, one for the adjoint, and then
+the coarse problem.
+
+V-cycles remove the rough errors, which the control hardly feels. The coarse problem removes the
+smooth ones, through which state, control and adjoint depend on each other.
+"""
+
+from petsc4py import PETSc
+
+from sisqo_pde.fem.discretization import STATE
+from sisqo_pde.linalg.blocks import Apply, Layout, transposed_product
+from sisqo_pde.precondition.coarse_problem import CoarseProblem
+from sisqo_pde.precondition.control_metric import ControlBlock
+from sisqo_pde.precondition.diagnosis import probe
+from sisqo_pde.precondition.operators import Operators
+from sisqo_pde.steps.reduced.projected import ProjectedSteps
+
+
+def two_level(
+    coarse: CoarseProblem, operators: Operators, pieces: list[ControlBlock], steps: ProjectedSteps
+) -> tuple[Apply, PETSc.Vec]:
+    """With the scales of the unknowns."""
+    metric, operator, coupling = steps.metric, operators.state, steps.coupling
+    layout = Layout(metric.layout.comm, [*metric.layout.sizes, metric.layout.sizes[STATE]])
+    correct, tracking = coarse.correction(pieces), operators.diagonal(STATE)
+
+    def precondition(residual: PETSc.Vec, change: PETSc.Vec) -> None:
+        by_state, by_control, by_adjoint = (layout.part(residual, i) for i in range(3))
+        state = operator.cycle(by_adjoint)
+        by_adjoint -= operator.matrix @ state
+        for term in tracking:
+            by_state -= term @ state
+        adjoint = operator.cycle(by_state, transposed=True)
+        by_state -= transposed_product(operator.matrix, adjoint)
+        by_control -= transposed_product(coupling, adjoint)
+        more = correct(by_state, by_control, by_adjoint)
+        layout.join(state + more[0], more[1], adjoint + more[2]).copy(change)
+
+    # The adjoint counts as much as the control that it causes.
+    weights, diagonal, field = metric.state_weights, metric.cost.diagonal, probe(operator.matrix)
+    pull = transposed_product(coupling, field)
+    share = pull.dot(pull / diagonal) / field.dot(weights * field)
+    scales = layout.join(weights, diagonal, share * weights)
+    scales.sqrtabs()
+    return precondition, scales

@@ -1,1 +1,0 @@
-"""Inverses and metrics for a PDE, and the choice among them."""

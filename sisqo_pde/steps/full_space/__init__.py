@@ -1,0 +1,1 @@
+"""Krylov solvers of the whole KKT system."""

@@ -1,0 +1,1 @@
+"""Step solvers for a serial program without a mesh."""

@@ -1,0 +1,1 @@
+"""Step solvers that work in the null space of the linearized PDE."""

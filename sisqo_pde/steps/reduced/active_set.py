@@ -1,0 +1,286 @@
+"""The tangential subproblem on a region of admissible controls.
+
+It is solved by the primal-dual active set method of Hintermueller, Ito and Kunisch (2003), which
+is a semismooth Newton method. That method can cycle when the regularization is small. Whenever
+it stops finding lower points, interior points find it a better set, or else a watchdog damps it.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from sisqo_pde.linalg.blocks import applied
+from sisqo_pde.linalg.breakdown import Breakdown
+from sisqo_pde.sqp.metric import root_of_product
+from sisqo_pde.sqp.solver import EXHAUSTED, TIGHTEST, Tangential
+from sisqo_pde.sqp.subproblem import Candidate, NonsmoothChange, Subproblem
+from sisqo_pde.steps.reduced.feasible_set import FeasibleSet, Stationarity
+from sisqo_pde.steps.reduced.interior import InteriorPoint
+from sisqo_pde.steps.reduced.linear_constraints import NullSpace
+from sisqo_pde.steps.reduced.projected import ProjectedSteps
+from sisqo_pde.steps.reduced.subproblem import ReducedSubproblem
+
+# After a clip the residual sits in a few stiff modes, so a looser solve picks wrong sets.
+_FACE_TOLERANCE = 1e-4
+_DAMPED_TOLERANCE = 0.1  # for a step that is only one of many
+_SHARES = 1.0, 0.3, 0.1, 0.03, 0.01  # of a step that negative curvature has cut off
+_NEAR = 1e-3  # a distance from a limit, as a share of the residual
+_MAX_FACES = 100
+_PATIENCE = 2, 6  # steps without a lower point before damping: without a penalty, and with one
+
+
+class Penalty(Protocol):
+    """A convex, piecewise quadratic term of the objective, on the state. H does not include it."""
+
+    def change(self, x: PETSc.Vec, step: PETSc.Vec) -> tuple[float, PETSc.Vec, PETSc.Vec]:
+        """At x + step: its height above its tangent at x, the rise of its gradient, its Hessian."""
+
+
+class _Trial(NamedTuple):
+    """An admissible change of the control, and the subproblem's gradient there."""
+
+    step: np.ndarray
+    gradient: np.ndarray
+    found: Stationarity
+    residual: float
+    force: np.ndarray  # the penalty's part of the gradient
+    height: float  # of the penalty
+    u: PETSc.Vec  # with the state
+
+
+class _Face(NamedTuple):
+    found: Stationarity  # tells the held entries, and the side to which others leave a zero
+    rows: np.ndarray  # those that stay at a limit
+    u: PETSc.Vec  # where the penalty has the piece that it keeps
+
+
+class ActiveSetSolve:
+    """`region` has the changes of the control from x. This solve starts after the normal step."""
+
+    def __init__(
+        self,
+        steps: ProjectedSteps,
+        subproblem: Subproblem,
+        region: FeasibleSet,
+        penalty: Penalty | None,
+    ) -> None:
+        self._steps, self._subproblem, self._cost = steps, subproblem, steps.metric.cost
+        self._reduced = ReducedSubproblem(steps, subproblem)
+        normal = subproblem.v.array_r[steps.metric.layout.slices[1]]
+        self._region, self._normal_cost = (
+            region.seen_from(normal),
+            region.cost_rise(0 * normal, normal),
+        )
+        self._pull = subproblem.iterate.row_multipliers @ region.rows  # part of the Lagrangian
+        self._gradient = self._reduced.gradient.array_r - self._pull
+        self._penalty, self._iterations, self._was_inside = penalty, 0, False
+        self._start = self._trial(np.zeros_like(self._gradient))
+
+    def run(self) -> Tangential:
+        accuracy, reduced = self._subproblem.accuracy, self._reduced
+        best = trial = self._start
+        face, first = self._face(best.step, best.found, best.u), best.residual
+        bound = accuracy.bound(first, self._steps.parameters.krylov_tolerance)
+        floor = max(accuracy.enough, accuracy.needed if math.isfinite(accuracy.needed) else 0.0)
+        damping, misses, most = 0.0, 0, 0.0
+        patience = _PATIENCE[self._penalty is not None]
+        final = accuracy.final
+        for _ in range(_MAX_FACES):
+            if final and not misses and best.residual <= bound:  # now the control's size is known
+                floor, final = max(final(self._subproblem.v + best.u), TIGHTEST * first), None
+                bound = min(bound, floor)
+            if not misses and best.residual <= bound:
+                candidate = self._judge(best)
+                if candidate.test or candidate.lacks_curvature or bound == 0:
+                    return Tangential(candidate, self._iterations)
+                bound = best.residual / 10
+            if bound <= EXHAUSTED * first or self._iterations >= self._subproblem.max_iterations:
+                failure = Breakdown(
+                    "krylov_stalled", "It reached its iteration limit, or rounding error."
+                )
+                return Tangential(self._judge(best), self._iterations, failure)
+            trial, face = self._newton_step(trial, face, damping, min(bound, floor) / 2)
+            if lower := self._rise(best, trial) < 0:
+                best = trial
+            if not reduced.convex:
+                return self._unfinished(best)
+            if lower:
+                misses = 0
+                damping = damping / 3 if damping >= 0.3 * (1 + self._subproblem.shift) else 0.0
+                continue
+            misses += 1
+            own = self._face(best.step, best.found, best.u)
+            changes = self._region.comm.allreduce((own.found.held != face.found.held).sum())
+            settled = not changes and np.array_equal(own.rows, face.rows)
+            if settled and not (self._penalty or damping) and (candidate := self._judge(best)).test:
+                return Tangential(candidate, self._iterations)  # only rounding error is left
+            if misses == patience and not settled and self._may_go_inside():
+                (trial, face), misses, damping = self._from_inside(trial), 1, 0.0
+            elif misses % patience == 0:  # one step uphill is often the way to the right set
+                damping = 10 * max(damping, 1 + self._subproblem.shift)
+                if misses >= 3 * patience:
+                    before, best = best, self._descend(best, 1 / (1 + damping))
+                    if best is before:
+                        break
+                trial, face, most = (
+                    best,
+                    self._face(best.step, best.found, best.u),
+                    max(most, damping),
+                )
+        # A more convex subproblem is an easier one.
+        return Tangential(self._judge(best), self._iterations, shift=math.sqrt(most))
+
+    def _unfinished(self, best: _Trial) -> Tangential:
+        """At negative curvature."""
+        reduced, subproblem = self._reduced, self._subproblem
+        shift = 2 * (reduced.lack + subproblem.shift)
+        useful = subproblem.descent_suffices and best is not self._start
+        return Tangential(
+            None, self._iterations, None, shift, self._judge(best) if useful else None
+        )
+
+    def _trial(self, step: np.ndarray) -> _Trial:
+        reduced, subproblem = self._reduced, self._subproblem
+        u, gradient = self._steps.extend(self._cost.vector(step)), self._gradient
+        image = subproblem.hessian @ u if self._penalty else reduced.curve(u)
+        gradient = gradient + reduced.reduce(image).array_r
+        height, force = 0.0, 0.0 * step
+        if self._penalty:
+            height, rise, _ = self._penalty.change(subproblem.iterate.x, subproblem.v + u)
+            force = reduced.reduce(rise).array_r.copy()
+        found = self._region.stationarity(step, gradient + force)
+        left = self._cost.vector(found.residual)
+        residual = root_of_product(left, applied(self._cost.inverse, left))
+        return _Trial(step, gradient + force, found, residual, force, height, u)
+
+    def _rise(self, start: _Trial, end: _Trial) -> float:
+        """Exact for a quadratic, and free of cancellation."""
+        mean = (start.gradient - start.force + end.gradient - end.force) / 2
+        smooth = self._region.dot(mean, end.step - start.step)
+        return smooth + end.height - start.height + self._region.cost_rise(start.step, end.step)
+
+    def _face(
+        self,
+        step: np.ndarray,
+        found: Stationarity,
+        u: PETSc.Vec,
+        pressed: np.ndarray | bool = False,
+    ) -> _Face:
+        region, signs = self._region, np.sign(found.multipliers)
+        if not len(signs):
+            return _Face(found, np.zeros(0, dtype=bool), u)
+        least, most = region.room(step)
+        # The errors of solves leave a row that is at its limit with a little room.
+        size = math.sqrt(region.dot(found.residual, found.residual / region.diagonal))
+        near = np.where(signs > 0, most, -least) <= _NEAR * size * region.lengths
+        return _Face(found, pressed | ((signs != 0) & near) | (region.least == region.most), u)
+
+    def _judge(self, trial: _Trial) -> Candidate:
+        forces = trial.found.residual - trial.gradient + trial.force - self._pull
+        # The penalty's secant counts as curvature, and what is left of its rise as slope.
+        bend = max(self._region.dot(trial.force - self._start.force, trial.step), 0.0)
+        height = trial.height - self._start.height
+        height -= min(bend / 2, max(height, 0.0))
+        rise = self._region.cost_rise(0 * trial.step, trial.step) + height
+        kept = NonsmoothChange(self._normal_cost + self._start.height, rise, bend)
+        return self._reduced.judge(self._cost.vector(trial.step), forces, kept)
+
+    def _newton_step(
+        self, start: _Trial, face: _Face, damping: float, floor: float
+    ) -> tuple[_Trial, _Face]:
+        """Minimise on the face. Returns the nearest admissible point, and the next face."""
+        cost, reduced, held, region = self._cost, self._reduced, face.found.held, self._region
+        piece, slope = region.piece(start.step, face.found, face.rows)
+        precondition, gradient, stiffness = self._steps.precondition, start.gradient, None
+        if self._penalty:
+            _, rise, stiffness = self._penalty.change(
+                self._subproblem.iterate.x, self._subproblem.v + face.u
+            )
+            gradient = (
+                gradient
+                - start.force
+                + reduced.reduce(rise + stiffness * (start.u - face.u)).array_r
+            )
+            if self._steps.stiffened:
+                precondition = self._steps.stiffened(self._steps.metric.layout.part(stiffness, 0))
+        inverse = precondition(held, self._subproblem.shift + damping)
+
+        def free(values: np.ndarray) -> PETSc.Vec:
+            return cost.vector(np.where(held, 0.0, values))
+
+        def damped(d: PETSc.Vec) -> np.ndarray:
+            return (reduced.hessian(d, stiffness) + damping * applied(cost.matrix, d)).array_r
+
+        space = NullSpace([free(row) for row in region.rows[face.rows]], inverse)
+        rhs, bound = free(-gradient - slope), 0.0
+        noise = 1e-13 * root_of_product(rhs, applied(inverse, rhs)) if face.rows.any() else 0.0
+
+        margin = 1e-3 if self._steps.trusting else 0.0
+        share = _DAMPED_TOLERANCE if self._subproblem.shift > 1e-3 else _FACE_TOLERANCE
+
+        def stop(_: PETSc.KSP, iteration: int, residual: float) -> bool:
+            nonlocal bound
+            if iteration == 0:
+                bound = max(
+                    share * residual,
+                    min(floor, residual / 2),
+                    noise,
+                )
+            reduced.looseness = margin * bound / (residual or 1.0)
+            return residual <= bound
+
+        d, iterations, failure = reduced.conjugate_gradients(
+            lambda d: space.cleaned(free(damped(d))), space.precondition, space.cleaned(rhs), stop
+        )
+        self._iterations, reduced.looseness = self._iterations + iterations, margin * share
+        if not reduced.convex:
+            return self._along(start, piece, d.array_r), face
+        if failure and failure.status != "krylov_stalled":
+            raise failure
+        step, clipped, pressed = piece.project(start.step + d.array_r)
+        # Multipliers come from before the clip; those after it are all disturbance.
+        clipped, pressed = clipped & ~held, pressed & ~face.rows
+        found = region.stationarity(step, gradient + damped(d), clipped, pressed)
+        u = start.u + self._steps.extend(d) if self._penalty else start.u
+        return self._trial(step), self._face(step, found, u, pressed)
+
+    def _along(self, start: _Trial, piece: FeasibleSet, d: np.ndarray) -> _Trial:
+        """A lower point toward where CG had got before it met negative curvature, or `start`."""
+        lack, trials = self._reduced.lack, _SHARES if self._subproblem.descent_suffices else ()
+        points = (self._trial(piece.project(start.step + share * d)[0]) for share in trials)
+        found = next((trial for trial in points if self._rise(start, trial) < 0), start)
+        self._reduced.lack = lack
+        return found
+
+    def _may_go_inside(self) -> bool:
+        return bool(self._steps.barriered and not (self._was_inside or len(self._region.rows)))
+
+    def _from_inside(self, last: _Trial) -> tuple[_Trial, _Face]:
+        """The face that interior points tend to. `last` tells the size of a step."""
+        region, barriered, shift = self._region, self._steps.barriered, self._subproblem.shift
+        assert barriered
+        search = InteriorPoint(
+            self._reduced,
+            self._cost,
+            lambda diagonal, fixed: barriered(diagonal)(fixed, shift),
+            region,
+            math.sqrt(region.dot(last.step, region.diagonal * last.step)) or last.residual,
+        )
+        step, held = search.run(self._trial(search.step).gradient)
+        self._iterations, self._was_inside = self._iterations + search.iterations, True
+        trial = self._trial(step)
+        return trial, self._face(step, region.stationarity(step, trial.gradient, held), trial.u)
+
+    def _descend(self, start: _Trial, length: float) -> _Trial:
+        """A projected gradient step with sufficient decrease, which rules out cycles."""
+        piece, slope = self._region.piece(start.step, start.found)
+        downhill = -(start.gradient + slope) / piece.diagonal
+        for _ in range(20):
+            trial = self._trial(piece.project(start.step + length * downhill)[0])
+            linear = piece.dot(start.gradient + slope, trial.step - start.step)
+            if self._rise(start, trial) <= 1e-4 * linear < 0:
+                return trial
+            length /= 10
+        return start

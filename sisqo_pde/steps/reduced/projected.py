@@ -1,0 +1,93 @@
+"""Steps for constraints J = [A B] whose state block A can be solved with.
+
+The normal step is Newton's step for the state. The tangential step is CG in the null space
+of J, which is CG with a constraint preconditioner. The same termination tests stop it.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from sisqo_pde.linalg.blocks import (
+    applied,
+    transposed_product,
+)
+from sisqo_pde.linalg.looseness import correcting
+from sisqo_pde.sqp.metric import WeightedResidual
+from sisqo_pde.sqp.model import ModelPoint
+from sisqo_pde.sqp.parameters import Parameters
+from sisqo_pde.sqp.solver import Tangential
+from sisqo_pde.sqp.subproblem import Accuracy, Iterate, Subproblem
+from sisqo_pde.steps.full_space.minres import kkt_system
+from sisqo_pde.steps.kkt_gmres import TwoLevel, solve_at_once
+from sisqo_pde.steps.reduced.deflation import Deflation
+from sisqo_pde.steps.reduced.free import FreeSolve
+from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric
+from sisqo_pde.steps.reduced.subproblem import NullSpaceSteps
+
+
+class ProjectedSteps(NullSpaceSteps):
+    """`BoundedSteps` adds limits on the control."""
+
+    two_level: TwoLevel | None = None  # where CG's solves with A would cost many V-cycles
+
+    def __init__(
+        self, metric: ProjectedMetric, coupling: PETSc.Mat, parameters: Parameters
+    ) -> None:
+        super().__init__(metric, coupling, parameters)
+        if metric.cost.ill_posed:  # its reduced Hessian may be singular
+            self.first_damping, self.least_damping = 1.0, 1e-6
+        self._last: tuple[object, Deflation] = None, Deflation()  # with its Hessian's blocks
+
+    def part_lengths(self, x: PETSc.Vec) -> np.ndarray:
+        control, cost = self.metric.layout.part(x, 1), self.metric.cost
+        products = (control * applied(cost.matrix, control)).array_r
+        squares = np.array([products[part].sum() for part in cost.parts])
+        return np.sqrt(abs(self.metric.layout.comm.allreduce(squares)))
+
+    def balance(
+        self, point: ModelPoint, y: PETSc.Vec, gradient: PETSc.Vec
+    ) -> tuple[WeightedResidual, PETSc.Vec, PETSc.Vec]:
+        """c, the exact multipliers and g + J'y. Only what is wrong in `y` costs work."""
+        layout, c = self.metric.layout, point.constraints
+        with correcting((point.jacobian @ layout.join(layout.part(point.x, 0))).norm(), c.norm()):
+            weighed = self.metric.weigh(c)
+        whole = layout.part(gradient, 0).norm()
+        dual = gradient + transposed_product(point.jacobian, y)
+        if not (left := layout.part(dual, 0).norm()) < 0.1 * whole:
+            y, dual, left = y.duplicate(), gradient, whole
+        with correcting(whole, left):
+            y = y + self.adjoint(dual)
+        return weighed, y, gradient + transposed_product(point.jacobian, y)
+
+    def measure(self, point: ModelPoint, y: PETSc.Vec, gradient: PETSc.Vec) -> Iterate:
+        weighed, y, dual = self.balance(point, y, gradient)
+        norms = weighed.norm(), self.metric.dual_norm(dual), self.metric.norm(point.x)
+        return Iterate(point, y, gradient, dual, dual.duplicate(), weighed, *norms)
+
+    def normal(
+        self, jacobian: PETSc.Mat, c: WeightedResidual, accuracy: Accuracy
+    ) -> tuple[PETSc.Vec, WeightedResidual, int]:
+        change = WeightedResidual(-c.left, -c.right)
+        return self.metric.layout.join(change.left), change, 0
+
+    def tangential(self, subproblem: Subproblem) -> Tangential:
+        if self.two_level and not subproblem.shift and subproblem.gradient.norm() > 0:
+            system = kkt_system(subproblem)._replace(inverse=self.two_level.precondition)
+            end = solve_at_once(subproblem, system, self.two_level.scales)
+            if end.candidate:
+                return end
+            self.two_level.give_up()
+            self.two_level = None
+            return self._again(subproblem, end)
+        solve = FreeSolve(self, subproblem, self.trusting)
+        blocks, (known, deflation) = subproblem.hessian.blocks, self._last
+        self._last = blocks, solve.deflation
+        end = solve.run(deflation if blocks and blocks == known and not self.direct else None)
+        if not solve.drifted:
+            return end
+        self.disappointed = True
+        return self._again(subproblem, end)
+
+    def _again(self, subproblem: Subproblem, failed: Tangential) -> Tangential:
+        end = self.tangential(subproblem)
+        return end._replace(iterations=failed.iterations + end.iterations)

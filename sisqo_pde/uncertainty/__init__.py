@@ -1,0 +1,1 @@
+"""Random PDEs and risk measures."""

@@ -1,0 +1,65 @@
+"""A problem without its samples, and the nominal value of each random input."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sisqo_pde.errors import InputError
+from sisqo_pde.fem.input_values import InputValues
+from sisqo_pde.fem.random_inputs import RandomInputs
+from sisqo_pde.linalg.breakdown import Breakdown
+from sisqo_pde.models.pde import pde_model
+from sisqo_pde.options import Options
+from sisqo_pde.sampling.batches import Batch, drawn, whole_sum
+from sisqo_pde.sampling.sources import FiniteSum
+from sisqo_pde.statement.problem import ControlProblem
+from sisqo_pde.statement.risk import checked_risk
+from sisqo_pde.statement.terminals import storage
+
+_SAMPLES = 16
+
+
+class Nominal:
+    """`inner` takes the random inputs from a Setting. The nominal one only preconditions."""
+
+    def __init__(self, problem: ControlProblem, options: Options) -> None:
+        assert problem.samples is not None
+        self.problem, self.source, self.risk = problem, problem.samples, checked_risk(problem.risk)
+        paper = options.metric == "euclidean" or options.stopping == "paper"
+        if paper or problem.metric or options.step_solver == "minres":
+            raise InputError(
+                "A random PDE or a risk needs the projected step solver. So it does not go with a "
+                "metric of your own, step_solver=minres or the paper's preset."
+            )
+        self.slots = RandomInputs(problem.comm, problem._random_inputs(options.seed))
+        values = dict(zip(self.slots.terminals, self._means(options.seed), strict=True))
+        self._saved = {terminal: storage(terminal).copy() for terminal in values}
+        InputValues(values).write()
+        try:
+            self.inner = pde_model(
+                replace(problem, samples=None, risk=None), replace(options, step_solver="projected")
+            )
+        except BaseException:
+            InputValues(self._saved).write()
+            raise
+        self.setting = InputValues(values, self.inner.setting)
+
+    def _means(self, seed: int) -> list[np.ndarray]:
+        """Over a few samples. A mean keeps a coefficient positive, and a tensor definite."""
+        comm, source = self.problem.comm, self.source
+        batch: Batch = drawn(comm, source, seed, 0, _SAMPLES)
+        if isinstance(source, FiniteSum) and len(source._numbers) <= _SAMPLES:
+            batch = whole_sum(comm, source)
+        elif isinstance(source, FiniteSum):
+            batch = Batch(comm, source.term, source._picks(seed, batch.numbers))
+        sums, total = [np.zeros_like(storage(t)) for t in self.slots.terminals], 0.0
+        with suppress(Breakdown):  # a stream may be shorter
+            for values, weight in self.slots.read(batch):
+                sums = [a + weight * b for a, b in zip(sums, values, strict=True)]
+                total += weight
+        return [np.asarray(values / total) for values in sums]
+
+    def close(self) -> None:
+        self.inner.close()
+        InputValues(self._saved).write()
