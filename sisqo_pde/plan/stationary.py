@@ -24,8 +24,8 @@ from sisqo_pde.sqp.controls import Controls
 from sisqo_pde.sqp.model import Batch
 from sisqo_pde.sqp.solver import StepSolver
 from sisqo_pde.statement import analysis
+from sisqo_pde.steps.full_space.gmres import TwoLevel
 from sisqo_pde.steps.full_space.minres import KrylovSteps
-from sisqo_pde.steps.kkt_gmres import TwoLevel
 from sisqo_pde.steps.reduced.bounded import projected_steps
 from sisqo_pde.steps.reduced.projected import ProjectedSteps
 

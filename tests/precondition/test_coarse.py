@@ -13,7 +13,7 @@ from oracles import PaperProblem
 import sisqo_pde as sp
 from problems import boundary, distributed
 from sisqo_pde.precondition import coarse, operators
-from sisqo_pde.steps import kkt_gmres as at_once
+from sisqo_pde.steps.full_space import gmres
 from sisqo_pde.steps.reduced.interior import InteriorPoint
 
 pytestmark = pytest.mark.parallel
@@ -105,7 +105,7 @@ def test_v_cycles_with_convection_agree_with_a_factor(by_cycles, monkeypatch, mo
         flow = 0.05 * ufl.inner(ufl.grad(w), ufl.grad(v)) + (drift - problem.control) * v
         return sp.solve(dataclasses.replace(problem, residual=flow * ufl.dx), **options)
 
-    monkeypatch.setattr(at_once, "_MOST", most)
+    monkeypatch.setattr(gmres, "_MOST", most)
     result, factored = solve(), solve(linear_solver="factor", tol=1e-9)
     assert result.converged and 0 < result.inner_iterations <= (100 if most > 2 else 40)
     scale = factored.control_max

@@ -8,7 +8,7 @@ from oracles import PaperProblem
 import sisqo_pde as sp
 from problems import distributed
 from sisqo_pde.plan import stationary as choice
-from sisqo_pde.steps import kkt_gmres as at_once
+from sisqo_pde.steps.full_space import gmres
 
 pytestmark = pytest.mark.parallel
 
@@ -32,6 +32,6 @@ def test_it_takes_fewer_iterations_than_minres(sign):
 
 
 def test_minres_takes_over_where_it_is_slow(monkeypatch):
-    monkeypatch.setattr(at_once, "_MOST", 2)
+    monkeypatch.setattr(gmres, "_MOST", 2)
     direct, result = PaperProblem("distributed", 24), sp.solve(distributed.problem(24))
     assert result.converged and direct.control_error(result, direct.control()) < 1e-6

@@ -21,8 +21,8 @@ from sisqo_pde.sqp.metric import Metric
 from sisqo_pde.sqp.parameters import Parameters
 from sisqo_pde.sqp.solver import Tangential
 from sisqo_pde.sqp.subproblem import Subproblem
+from sisqo_pde.steps.full_space.gmres import solve_by_gmres
 from sisqo_pde.steps.full_space.minres import KktSystem, KrylovSteps
-from sisqo_pde.steps.kkt_gmres import solve_at_once
 
 _MARGIN = 20.0  # the metric weighs the rough errors more than GMRES does
 
@@ -54,7 +54,7 @@ class CondensedSteps(KrylovSteps):
         system, spent = self._condensed(subproblem, on_state), 0
         if self.coupled and subproblem.accuracy.final and system.rhs.norm() > 0:
             inverse, scales = self.coupled
-            end = solve_at_once(subproblem, system._replace(inverse=inverse), scales, _MARGIN)
+            end = solve_by_gmres(subproblem, system._replace(inverse=inverse), scales, _MARGIN)
             if end.candidate:
                 return end
             self.coupled, spent = None, end.iterations

@@ -17,8 +17,8 @@ from sisqo_pde.sqp.model import ModelPoint
 from sisqo_pde.sqp.parameters import Parameters
 from sisqo_pde.sqp.solver import Tangential
 from sisqo_pde.sqp.subproblem import Accuracy, Iterate, Subproblem
+from sisqo_pde.steps.full_space.gmres import TwoLevel, solve_by_gmres
 from sisqo_pde.steps.full_space.minres import kkt_system
-from sisqo_pde.steps.kkt_gmres import TwoLevel, solve_at_once
 from sisqo_pde.steps.reduced.deflation import Deflation
 from sisqo_pde.steps.reduced.free import FreeSolve
 from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric
@@ -73,7 +73,7 @@ class ProjectedSteps(NullSpaceSteps):
     def tangential(self, subproblem: Subproblem) -> Tangential:
         if self.two_level and not subproblem.shift and subproblem.gradient.norm() > 0:
             system = kkt_system(subproblem)._replace(inverse=self.two_level.precondition)
-            end = solve_at_once(subproblem, system, self.two_level.scales)
+            end = solve_by_gmres(subproblem, system, self.two_level.scales)
             if end.candidate:
                 return end
             self.two_level.give_up()

@@ -31,7 +31,7 @@ class TwoLevel(NamedTuple):
     give_up: Callable[[], None]  # tells its owner that solves with A will be needed after all
 
 
-def solve_at_once(
+def solve_by_gmres(
     subproblem: Subproblem, system: KktSystem, scales: PETSc.Vec, margin: float = 1.0
 ) -> Tangential:
     """Without a candidate if it has failed.
