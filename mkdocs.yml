@@ -3,7 +3,7 @@ site_dir: build/site
 strict: true
 use_directory_urls: false # so that the pages also open as files
 hooks: [scripts/site_hooks.py]
-watch: [README.md, examples, problems, sisqo_pde]
+watch: [README.md, problems, sisqo_pde]
 not_in_nav: /source/
 validation:
   omitted_files: warn

@@ -20,7 +20,7 @@ from sisqo_pde.io.views import plots
 from sisqo_pde.statement.time import Curves, Series
 
 ROOT = Path(__file__).parents[1]
-FILES = built_in_problems() | {path.stem: path for path in sorted(ROOT.glob("examples/*.py"))}
+FILES = built_in_problems()
 # Which of the panels of `plot_result` to show, if not the first two.
 PANELS = {
     "drag": [0, 2],
@@ -115,7 +115,7 @@ def draw(name: str) -> None:
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(FILES):
-        sys.exit(f"There is no example {', '.join(unknown)}. Choose from: {', '.join(FILES)}.")
+        sys.exit(f"There is no problem {', '.join(unknown)}. Choose from: {', '.join(FILES)}.")
     rcParams.update(plots._STYLE)
     for name in sys.argv[1:] or FILES:
         draw(name)

@@ -1,4 +1,4 @@
-"""Every example and built-in problem solves, and the pages about them name real things."""
+"""Each built-in problem keeps its answer and its work, and the gallery names real things."""
 
 import re
 from pathlib import Path
@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import sisqo_pde as sp
-from examples import kinetics
 from experiments.robustness import pde
+from problems import kinetics
 from sisqo_pde.io.problem_files import built_in_problems, complete_parameters, load_module
 
 ROOT = Path(__file__).parents[2]
-FILES = built_in_problems() | {path.stem: path for path in sorted(ROOT.glob("examples/*.py"))}
+FILES = built_in_problems()
 SMALL = {"cells": 4, "steps": 4, "terms": 3}
 LARGER = {
     "chance": {"terms": 12},
@@ -21,6 +21,34 @@ LARGER = {
     "obstacle": {"cells": 12},
     "wave": {"cells": 30, "steps": 60},
 }
+# The objective, SQP iterations and Krylov iterations of version 0.2.0 at these sizes, on one rank.
+PINNED = {
+    "aquifer": (80.51391347, 8, 142),
+    "boundary": (0.02149354698, 2, 16),
+    "burgers": (0.007877948327, 5, 29),
+    "ceiling": (0.2161852856, 9, 26),
+    "chance": (0.007093241373, 14, 86),
+    "coefficient": (0.0006287221719, 8, 82),
+    "distributed": (0.1476636449, 2, 23),
+    "drag": (0.11790199, 4, 6),
+    "elasticity": (0.0002150017709, 2, 10),
+    "flow": (0.01653200137, 8, 63),
+    "heating": (0.02745653689, 2, 46),
+    "kinetics": (0.001237687034, 16, 56),
+    "obstacle": (0.004573692067, 10, 61),
+    "plume": (0.01080024175, 2, 18),
+    "preheat": (0.03973313066, 6, 14),
+    "room": (1.756391682, 2, 29),
+    "semilinear": (0.001347572442, 3, 18),
+    "snapshots": (0.03682629194, 4, 25),
+    "sparse": (0.01784757485, 1, 2),
+    "species": (0.003790725009, 5, 98),
+    "topology": (2.069509482, 22, 100),
+    "uncertain": (0.005150442376, 2, 13),
+    "wave": (0.02623097859, 3, 99),
+}
+TOL = 1e-6  # the default of the option
+MORE_WORK = 1.2
 
 
 def small(name):
@@ -51,17 +79,21 @@ SHOWS = {
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_it_converges_on_a_small_mesh(name):
-    problem = sp.load_problem(FILES[name], **small(name))
+def test_it_keeps_its_objective_and_its_work(name):
+    problem = sp.load_problem(name, **small(name))
     result = sp.solve(problem)
     assert result.converged, result.message
     assert name not in SHOWS or SHOWS[name](problem, result)
+    objective, iterations, krylov_iterations = PINNED[name]
+    assert result.objective == pytest.approx(objective, rel=TOL)
+    assert result.iterations <= MORE_WORK * iterations
+    assert result.krylov_iterations <= MORE_WORK * krylov_iterations
 
 
 def test_the_gallery_has_each_file_and_its_picture():
     page = (ROOT / "docs/gallery.md").read_text("utf-8")
-    for name, path in FILES.items():
-        assert f"(../{path.parent.name}/{name}.py)" in page
+    for name in FILES:
+        assert f"(../problems/{name}.py)" in page
         assert f"(images/gallery/{name}.png)" in page
     assert {path.stem for path in (ROOT / "docs/images/gallery").iterdir()} == set(FILES)
 
