@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import sisqo_pde as sp
 
-from .verdicts import FALSE
+from .verdicts import FALSE, SOLVED
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -24,10 +24,13 @@ def _run(suite: str, names: list[str], option: list[str], **settings: object) ->
     if MPI.COMM_WORLD.size > 1:
         raise sp.InputError("The judge is serial. Run without mpirun.")
     module = import_module(f"{__package__}.{suite}")
+    options = {"max_seconds": "60"} | dict(text.partition("=")[::2] for text in option)
+    if suite == "combinations":  # these are convex and small, so each must be solved
+        rows = module.report(module.seeds(names), options, **settings)
+        return int(any(row["verdict"] != SOLVED for row in rows))
     known = module.names()
     if unknown := [name for name in names if name not in known]:
         raise sp.InputError(f"No problem {', '.join(unknown)}. There are: {', '.join(known)}.")
-    options = {"max_seconds": "60"} | dict(text.partition("=")[::2] for text in option)
     rows = module.report(names or known, options, **settings)
     return int(any(row["verdict"] == FALSE for row in rows))
 
@@ -54,6 +57,12 @@ def _parser() -> argparse.ArgumentParser:
     cutest.add_argument(
         "--cache", type=Path, default=Path("results/robustness"), help="keeps Ipopt's answers"
     )
+    combinations = suites.add_parser(
+        "combinations",
+        parents=[shared],
+        help="random mixes of features; a NAME is a seed or a range such as 20-29",
+    )
+    combinations.add_argument("--ranks", type=int, help="default: 2 for every tenth seed, else 1")
     return parser
 
 
