@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 _STEP_TOLERANCE = 1e-7  # relative; a thousand times below the error that a verdict allows
-_QP_TOLERANCE = 1e-13
+_QP_TOLERANCES = 1e-13, 1e-11, 1e-10  # rounding can keep Clarabel from the first
 _MOST_STEPS = 60
 _MEMORY = 4  # of the nonmonotone line search, which lets Newton's steps cross the kinks of CVaR
 
@@ -104,15 +104,11 @@ def _solve_qp(
     count, scale = sum(len(side) for _, side in equal), 1 / hessian.diagonal().mean()
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _QP_TOLERANCE
-    solution = clarabel.DefaultSolver(
-        sparse.csc_matrix(np.triu(scale * hessian)),
-        scale * slope,
-        sparse.csc_matrix(matrix),
-        sides,
-        [clarabel.ZeroConeT(count), clarabel.NonnegativeConeT(len(sides) - count)],
-        settings,
-    ).solve()
-    if "Solved" not in str(solution.status):
-        raise ArithmeticError(f"Clarabel ends as {solution.status}.")
-    return np.array(solution.x), np.array(solution.z)[count:] / scale
+    cones = [clarabel.ZeroConeT(count), clarabel.NonnegativeConeT(len(sides) - count)]
+    upper, rows = sparse.csc_matrix(np.triu(scale * hessian)), sparse.csc_matrix(matrix)
+    for tolerance in _QP_TOLERANCES:
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+        found = clarabel.DefaultSolver(upper, scale * slope, rows, sides, cones, settings).solve()
+        if "Solved" in str(found.status):
+            return np.array(found.x), np.array(found.z)[count:] / scale
+    raise ArithmeticError(f"Clarabel ends as {found.status}.")
