@@ -25,6 +25,7 @@ LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "OMPI_COMM_", "MPI_LOC
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "parallel: runs again under mpirun, on 2 and 3 ranks")
+    config.addinivalue_line("markers", "slow: runs only under scripts/test --full")
     config.addinivalue_line("markers", "long: is left out on more than 2 ranks")
 
 

@@ -16,6 +16,7 @@ from sisqo_pde.fem.matrices import MatrixSum
 from sisqo_pde.fem.random_inputs import RandomInputs
 from sisqo_pde.fem.unknowns import Variable, projected, pulled
 from sisqo_pde.linalg.blocks import Block
+from sisqo_pde.process.communicators import zero_vector_like
 from sisqo_pde.process.compiler import precompiled
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.statement import analysis
@@ -171,8 +172,7 @@ class VectorSum:
     """Linear forms on the space of one variable."""
 
     def __init__(self, assembler: Assembler, forms: list[ufl.Form], variable: Variable) -> None:
-        dofmap = variable.function.function_space.dofmap
-        self._lifts, self._total = variable.lifts, la.vector(dofmap.index_map, dofmap.index_map_bs)
+        self._lifts, self._total = variable.lifts, zero_vector_like(variable.function.x)
         self.terms = [VectorTerm(assembler, form, self._total) for form in forms]
 
     def clear(self) -> None:

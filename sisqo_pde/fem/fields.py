@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from sisqo_pde.fem.discretization import Discretization
 from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.fem.matrices import lumped
+from sisqo_pde.statement.controls import empty_like
 from sisqo_pde.statement.terminals import storage
 
 
@@ -34,7 +35,7 @@ class FormFields:
     ) -> dict[str, Any]:
         """Entries of the variables that are no unknowns have the problem's values."""
         forms, unknown = self._forms, self._forms.state
-        field = fem.Function(unknown.space, name="adjoint" if group == "constraints" else "state")
+        field = empty_like(unknown.function, "adjoint" if group == "constraints" else "state")
         if group == "constraints":
             return {"adjoint": unknown.load(vector.array_r, field)}
         forms.load(vector, setting or self._setting)
@@ -62,7 +63,7 @@ class FormFields:
         state = self._forms.state
         return state.load(
             (forces / self._forms.state_lumps).array_r,
-            fem.Function(state.space, name="state_multiplier"),
+            empty_like(state.function, "state_multiplier"),
         )
 
     def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> dict[str, Any]:

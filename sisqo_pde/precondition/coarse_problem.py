@@ -29,7 +29,10 @@ from sisqo_pde.process.runtime import direct_solver
 # the modes where C is this share of its lumped form.
 _SWEEPS = 0.65, 0.32
 _MANY_ENTRIES = 100_000  # from which on MUMPS factors sooner than SuperLU
+_PIVOT = 1e-4  # a low threshold keeps the symmetric ordering, which the strong diagonal allows
+_SHIFT = 1e-10  # of the diagonal: basis functions that agree at all nodes would make Ac singular
 
+type _Factor = Callable[[np.ndarray], np.ndarray]
 # Takes the control's right-hand side, and this rank's share of the coarse ones of the PDE and its
 # adjoint. Gives the control, and the coefficients of the state and the adjoint.
 type _Solve = Callable[[PETSc.Vec, np.ndarray], tuple[PETSc.Vec, np.ndarray]]
@@ -39,10 +42,21 @@ def _rows(matrix: PETSc.Mat) -> sparse.csr_array:
     return sparse.csr_array(matrix.getValuesCSR()[::-1], (matrix.local_size[0], matrix.size[1]))
 
 
-def _factor(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
-    """A solver on this rank alone. The pattern is symmetric, and the diagonal is strong."""
-    if matrix.nnz < _MANY_ENTRIES or direct_solver() != "mumps":
-        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 1e-4, options={"SymmetricMode": True}).solve
+def _factor(matrix: sparse.sparray, comm: MPI.Comm) -> _Factor | None:
+    """Each rank factors for itself. None on all of them if one fails. Collective."""
+    large = matrix.nnz >= _MANY_ENTRIES and direct_solver() == "mumps"
+    factor = (_by_mumps(matrix) if large else None) or _by_superlu(matrix)
+    return factor if comm.allreduce(factor is not None, op=MPI.LAND) else None
+
+
+def _by_superlu(matrix: sparse.sparray) -> _Factor | None:
+    try:
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", _PIVOT, options={"SymmetricMode": True}).solve
+    except (RuntimeError, MemoryError):  # the first is for a singular matrix
+        return None
+
+
+def _by_mumps(matrix: sparse.sparray) -> _Factor | None:
     rows, ksp = matrix.tocsr(), PETSc.KSP().create(MPI.COMM_SELF)
     rows.sort_indices()
     ksp.setOperators(
@@ -50,24 +64,25 @@ def _factor(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
     )
     options = {
         "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_14": 100,
-        "mat_mumps_cntl_1": 1e-4,
+        "mat_mumps_icntl_14": 100,  # percent of extra workspace, for pivoting
+        "mat_mumps_cntl_1": _PIVOT,
     }
     configure(ksp, "sisqo_coarse_", {"ksp_type": "preonly", "pc_type": "lu"} | options)
+    if ksp.pc.getFailedReason():  # PETSc sets it for each of MUMPS's error codes
+        return None
     return lambda rhs: applied(
         ksp.solve, PETSc.Vec().createWithArray(rhs, comm=MPI.COMM_SELF)
     ).array_r.copy()
 
 
 class CoarseProblem:
-    """`layout` is that of the controls."""
+    """The Galerkin projection of the subproblem on `basis`. `layout` is that of the controls."""
 
     def __init__(self, basis: PETSc.Mat, operators: Operators, layout: Layout) -> None:
         self._basis, self._layout, self._comm = basis, layout, layout.comm
         self._last: tuple[list[ControlBlock], object, _Solve] | None = None
         operator = self._whole(operators.state.matrix)
-        # Hats that the mesh's nodes cannot tell apart would leave it singular.
-        self._operator = operator + sparse.diags_array(1e-10 * operator.diagonal())
+        self._operator = operator + sparse.diags_array(_SHIFT * operator.diagonal())
         self._adjoint = self._operator.T.tocsr()
         self._tracking: sparse.sparray = sum(map(self._whole, operators.diagonal(STATE)))
         sources = [sparse.csr_array((size[0], basis.size[1])) for size in layout.sizes]
@@ -80,16 +95,18 @@ class CoarseProblem:
         return sparse.vstack(self._comm.allgather(_rows(matrix.ptap(self._basis))), format="csr")
 
     def curvature(self, control: PETSc.Vec) -> float:
-        """Without that of the cost."""
+        """The reduced Hessian's along `control`, without C. It is NaN if Ac is singular."""
         source = self._comm.allreduce(self._loads @ control.array_r)
-        try:
-            state = _factor(self._operator)(source)
-        except RuntimeError:  # singular
+        if not (factor := _factor(self._operator, self._comm)):
             return math.nan
+        state = factor(source)
         return float(state @ (self._tracking @ state))
 
     def inverse(self, pieces: list[ControlBlock], held: np.ndarray | None, shift: float) -> Apply:
-        """Of the reduced Hessian. Near the end, the held entries stay the same."""
+        """The reduced Hessian's inverse on the entries that no bound holds.
+
+        The last one is kept, since the active set stops changing near the solution.
+        """
         key = shift, None if held is None else held.tobytes()
         if self._comm.allreduce(
             not (self._last and self._last[0] is pieces and self._last[1] == key)
@@ -126,7 +143,8 @@ class CoarseProblem:
         operator, tracking = self._operator, self._tracking
         balance = math.sqrt(abs(response.data).max(initial=0) / abs(tracking.data).max()) or 1.0
         blocks = [[operator, response / -balance], [balance * tracking, self._adjoint]]
-        factor = _factor(sparse.block_array(blocks, format="csr"))
+        # Without a factor there is no coarse correction, and C alone preconditions.
+        factor = _factor(sparse.block_array(blocks, format="csr"), comm) or np.zeros_like
         cost = block_diagonal(self._layout, [matrix.mult for matrix in costs])
 
         def lumped(pull: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

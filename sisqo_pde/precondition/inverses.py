@@ -1,6 +1,8 @@
 """Solvers for the elliptic blocks: factorization, multigrid, or Chebyshev for mass matrices."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Literal
 
@@ -17,6 +19,7 @@ from sisqo_pde.linalg.breakdown import Breakdown, krylov_breakdown
 from sisqo_pde.linalg.krylov import configure
 from sisqo_pde.linalg.looseness import EXACT, wanted_share
 from sisqo_pde.precondition.diagnosis import low_energy_modes, probe, why_singular
+from sisqo_pde.process.communicators import has_spare_communicators
 from sisqo_pde.process.runtime import direct_solver
 
 type Method = Literal["factor", "cycle", "multigrid", "chebyshev"]
@@ -139,8 +142,32 @@ class Inverse:
             )
         else:
             self._factor(use)
+        self._yield_communicators()
+
+    def _yield_communicators(self) -> None:
+        """Give up an external package's solver if MPI is about to run out of communicators."""
+        pc = self._ksp.pc
+        external = pc.getType() in ("redundant", "hypre", "telescope") or (
+            pc.getType() in _FACTORS and pc.getFactorSolverType() != "petsc"
+        )
+        del pc  # a reference would keep the factor alive
+        if external and not has_spare_communicators(self._unknown.comm):
+            self._ksp.destroy()
+
+    @contextmanager
+    def _solver(self) -> Iterator[PETSc.KSP]:
+        """A solver that was given up is built again for each use, until there is room for it."""
+        if self._ksp:
+            yield self._ksp
+            return
+        self._set_up(*self._recipe)
+        try:
+            yield self._ksp
+        finally:
+            self._yield_communicators()
 
     def _set_up(self, defaults: dict[str, object], stand_in: PETSc.Mat | None = None) -> None:
+        self._recipe = defaults, stand_in
         self._ksp.destroy()
         self._ksp = PETSc.KSP().create(self.matrix.comm)
         self._ksp.setOperators(self.matrix, stand_in)
@@ -233,7 +260,7 @@ class Inverse:
 
         It overwrites its own matrix. If it fails, it is of no more use.
         """
-        if self.method != "factor" or self._ksp.getType() != "preonly":
+        if self.method != "factor" or not self._ksp or self._ksp.getType() != "preonly":
             return False
         patterns = (m.getValuesCSR()[:2] for m in (self.matrix, matrix))
         unlike = self._unknown.comm.allreduce(not all(map(np.array_equal, *patterns)))
@@ -244,18 +271,22 @@ class Inverse:
 
     def interpolations(self) -> list[PETSc.Mat]:
         """Of a multigrid hierarchy, from the finest level down."""
-        pc = self._ksp.pc
-        levels = pc.getMGLevels() if pc.getType() == "gamg" else 0
-        return [pc.getMGInterpolation(level) for level in range(levels - 1, 0, -1)]
+        levels = self._ksp.pc.getMGLevels() if self._is_gamg else 0
+        return [self._ksp.pc.getMGInterpolation(level) for level in range(levels - 1, 0, -1)]
+
+    @property
+    def _is_gamg(self) -> bool:
+        return bool(self._ksp) and self._ksp.pc.getType() == "gamg"
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._ksp.solve(x, y)
+        with self._solver() as ksp:
+            ksp.solve(x, y)
 
     def solve(self, rhs: PETSc.Vec) -> PETSc.Vec:
         return self._solve(rhs, transposed=False)
 
     def solve_transposed(self, rhs: PETSc.Vec) -> PETSc.Vec:
-        if self.symmetric or self._ksp.pc.getType() != "gamg":
+        if self.symmetric or not self._is_gamg:
             return self._solve(rhs, transposed=not self.symmetric)
         mirror = self._mirror
         solution = mirror.solve(rhs)
@@ -264,8 +295,9 @@ class Inverse:
 
     def cycle(self, rhs: PETSc.Vec, transposed: bool) -> PETSc.Vec:
         """The preconditioner of an iterative solve, once."""
-        solver = self._mirror if transposed and not self.symmetric else self
-        return applied(solver._ksp.pc.apply, rhs)
+        inverse = self._mirror if transposed and not self.symmetric else self
+        with inverse._solver() as ksp:
+            return applied(ksp.pc.apply, rhs)
 
     @cached_property
     def _mirror(self) -> "Inverse":
@@ -275,13 +307,15 @@ class Inverse:
     def _solve(self, rhs: PETSc.Vec, transposed: bool) -> PETSc.Vec:
         if rhs.norm() == 0:
             return rhs.duplicate()
-        if self._ksp.getType() != "preonly" and not PETSc.Options(self._prefix).hasName("ksp_rtol"):
-            self._ksp.setTolerances(rtol=wanted_share())
-        solution = applied(self._ksp.solveTranspose if transposed else self._ksp.solve, rhs)
-        if self._ksp.getType() != "preonly":
-            self.iterations += self._ksp.getIterationNumber()
-        if self._ksp.getConvergedReason() < 0:
-            raise krylov_breakdown(self._ksp)
+        with self._solver() as ksp:
+            iterative = ksp.getType() != "preonly"
+            if iterative and not PETSc.Options(self._prefix).hasName("ksp_rtol"):
+                ksp.setTolerances(rtol=wanted_share())
+            solution = applied(ksp.solveTranspose if transposed else ksp.solve, rhs)
+            if iterative:
+                self.iterations += ksp.getIterationNumber()
+            if ksp.getConvergedReason() < 0:
+                raise krylov_breakdown(ksp)
         return solution
 
     def close(self) -> None:

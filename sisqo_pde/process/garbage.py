@@ -2,14 +2,16 @@
 
 import gc
 import weakref
-from typing import Any
 
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-_held: weakref.WeakSet[Any] = weakref.WeakSet()
+from sisqo_pde.process.communicators import RESERVE, has_spare_communicators
+
+_held: weakref.WeakSet[Mesh] = weakref.WeakSet()
 
 
-def hold_communicators(meshes: list[Any]) -> None:
+def hold_communicators(meshes: list[Mesh]) -> None:
     """Keep PETSc's copy of each mesh's communicator for as long as the mesh lives. Collective.
 
     PETSc frees it with its last object. Python's collector runs at other times on each rank, so one
@@ -21,9 +23,10 @@ def hold_communicators(meshes: list[Any]) -> None:
             weakref.finalize(mesh, PETSc.Vec().create(mesh.comm).destroy).atexit = False
 
 
-def release(meshes: list[Any]) -> None:
+def release(meshes: list[Mesh]) -> None:
     """Free what a finished solve has left. Collective."""
-    if any(mesh.comm.size > 1 for mesh in meshes):
+    # On one rank Python's collector may take its time, unless dead factors hold the communicators.
+    if any(m.comm.size > 1 or not has_spare_communicators(m.comm, 2 * RESERVE) for m in meshes):
         gc.collect()
         for mesh in meshes:
             PETSc.garbage_cleanup(mesh.comm)

@@ -16,6 +16,7 @@ import numpy as np
 from sisqo_pde.errors import InputError
 
 _WORLD = MPI.COMM_WORLD
+_RANKS_ON_NODE = MPI.Comm.Create_keyval()  # an attribute that a Team leaves on its communicator
 
 
 class Shared(Exception):
@@ -46,11 +47,17 @@ def own_group(comm: MPI.Comm) -> MPI.Comm:
     return MPI.COMM_WORLD if comm is _WORLD else comm
 
 
+def ranks_on_node(comm: MPI.Comm) -> int | None:
+    """The ranks of all sample groups on this node, or None if `comm` is not one of several."""
+    return comm.Get_attr(_RANKS_ON_NODE)
+
+
 class Team:
     """The ranks that hold the same part of the mesh, one from each group. `comm` is the group."""
 
     def __init__(self, comm: MPI.Comm, groups: int = 1) -> None:
         self._across: MPI.Comm = MPI.COMM_SELF
+        comm.Set_attr(_RANKS_ON_NODE, None)
         if groups != 1:
             _check_count(groups)
             world = MPI.COMM_WORLD
@@ -61,6 +68,9 @@ class Team:
                     "Use MPI.COMM_SELF or MPI.COMM_WORLD.Split."
                 )
             self._across = world.Split(comm.rank, comm.bcast(world.rank))
+            node = world.Split_type(MPI.COMM_TYPE_SHARED)
+            comm.Set_attr(_RANKS_ON_NODE, node.size)
+            node.Free()
         self.size, self.index = self._across.size, self._across.rank
         self._serving = self.size > 1
 

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from sisqo_pde.errors import InputError
+from sisqo_pde.process.communicators import zero_vector_like
 from sisqo_pde.statement import analysis
 
 
@@ -22,8 +23,8 @@ def empty_like(like: Any, name: str = "f") -> Any:
     if not isinstance(like, fem.Function):
         return np.zeros(np.shape(getattr(like, "value", like)))
     if not isinstance(like, SubmeshControl):
-        return fem.Function(like.function_space, name=name)
-    new = SubmeshControl(like.function_space, name=name)
+        return fem.Function(like.function_space, zero_vector_like(like.x), name)
+    new = SubmeshControl(like.function_space, zero_vector_like(like.x), name)
     new.entity_map, new.measure = like.entity_map, like.measure
     return new
 

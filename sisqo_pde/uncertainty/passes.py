@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ from sisqo_pde.linalg.blocks import filled
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.deadline import check_time
 from sisqo_pde.options import Options
+from sisqo_pde.process.communicators import has_spare_communicators
 from sisqo_pde.process.groups import Team
 from sisqo_pde.process.memory import node_memory, resident_memory
 from sisqo_pde.sampling.batches import Batch, drawn, whole_sum
@@ -65,21 +66,10 @@ class _Shelves:
         if math.isinf(self._capacity):
             full = resident_memory() - self._floor >= self._budget
             if count.bit_count() == 1 or count % 32 == 0:
-                full |= not _has_spare_communicators()
+                full |= not has_spare_communicators(self._comm, _SPARE_COMMUNICATORS)
             if self._comm.allreduce(full, op=MPI.LOR):
                 self._capacity = max(count - 1, 0)
         return count < self._capacity
-
-
-def _has_spare_communicators() -> bool:
-    """Each factor of MUMPS holds a few, and MPICH has 2048 in all."""
-    taken: list[MPI.Comm] = []
-    with suppress(MPI.Exception):
-        while len(taken) < _SPARE_COMMUNICATORS:
-            taken.append(MPI.COMM_SELF.Dup())
-    for comm in taken:
-        comm.Free()
-    return len(taken) == _SPARE_COMMUNICATORS
 
 
 def _ranks_here(comm: MPI.Comm) -> int:

@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 
 from sisqo_pde.fem.discretization import CONTROL, STATE
 from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.fem.time.step_inputs import StepInputs
 from sisqo_pde.fem.time.timeline import Timeline
+from sisqo_pde.statement.controls import empty_like
 from sisqo_pde.statement.terminals import storage
 from sisqo_pde.statement.time import Curves, Series
 
@@ -34,13 +34,13 @@ class TimeFields:
             now = line.of_step(rows, step), own
             forms.load_step(now, None)
             for source in [forms.time.previous] * (step == 0) + [forms.state.function]:
-                states.append(fem.Function(forms.state.space, name="state"))
+                states.append(empty_like(forms.state.function, "state"))
                 states[-1].x.array[:] = source.x.array
         return Series(states, line.times)
 
     def _on_state(self, values: np.ndarray, name: str) -> Series:
         state, [rows] = self._forms.state, self._line.rows(values, [STATE])
-        fields = (state.load(row, fem.Function(state.space, name=name)) for row in rows)
+        fields = (state.load(row, empty_like(state.function, name)) for row in rows)
         return Series(fields, self._line.times[1:])
 
     def _controls(self, rows: list[np.ndarray], name: str = "control") -> list[Any]:

@@ -1,11 +1,15 @@
-"""How much memory all time steps need, to refuse a problem that cannot fit."""
+"""Refuse a problem whose time steps exceed the memory, or the range of PETSc's indices."""
 
 import math
 
 from mpi4py import MPI
 
+import numpy as np
+from petsc4py import PETSc
+
 from sisqo_pde.errors import InputError
 from sisqo_pde.fem.time.step_forms import StepForms
+from sisqo_pde.process.groups import ranks_on_node
 from sisqo_pde.process.memory import node_memory
 
 # Just below the least that was measured, in bytes for each unknown and step. See docs/time.md.
@@ -25,13 +29,38 @@ def estimate(forms: StepForms) -> float:
 
 def refuse_too_large(forms: StepForms) -> None:
     """Collective."""
+    _refuse_beyond_indices(forms)
+    _refuse_beyond_memory(forms)
+
+
+def _refuse_beyond_indices(forms: StepForms) -> None:
+    """The states and controls of all steps are one PETSc vector."""
+    steps, indices = len(forms.time.times) - 1, np.iinfo(PETSc.IntType)
+    sizes = [(int(c.unknown.size[1]), forms.time._is_fixed(c.given)) for c in forms.controls]
+    once = sum(size for size, fixed in sizes if fixed)
+    per_step = int(forms.state.size[1]) + sum(size for size, fixed in sizes if not fixed)
+    if steps * per_step + once > indices.max:
+        raise InputError(
+            f"The {steps:,} steps have {steps * per_step + once:,} unknowns in all, which is more "
+            f"than PETSc's {indices.bits}-bit indices can number. Use at most "
+            f"{(indices.max - once) // per_step:,} steps, a coarser mesh, or a PETSc that is built "
+            "with 64-bit indices."
+        )
+
+
+def _refuse_beyond_memory(forms: StepForms) -> None:
     node = forms.comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed, offered = node.allreduce(estimate(forms)), node_memory()
+    groups = (ranks_on_node(forms.comm) or node.size) / node.size  # each keeps all steps
+    needed, offered = groups * node.allreduce(estimate(forms)), node_memory()
     node.Free()
     _, needed, offered = max(forms.comm.allgather((needed / offered, needed, offered)))
     if needed > offered:
+        grouped = ranks_on_node(forms.comm) is not None
+        advice = (
+            " in each sample group. Use fewer groups or steps" if grouped else ". Use fewer steps"
+        )
         raise InputError(
             f"The {len(forms.time.times) - 1:,} steps of {forms.state.size[1]:,} unknowns need "
             f"about {needed / 1e9:,.1f} GB of memory on one node, which has {offered / 1e9:,.1f} "
-            "GB: the states of all steps are kept. Use fewer steps, a coarser mesh or more nodes."
+            f"GB: the states of all steps are kept{advice}, a coarser mesh or more nodes."
         )
