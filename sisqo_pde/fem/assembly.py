@@ -1,15 +1,14 @@
 """Assembly of forms on the unknowns. What is constant is assembled once."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import cpp, fem, la, mesh
 from petsc4py import PETSc
 
 from sisqo_pde.fem.matrices import MatrixSum
@@ -20,6 +19,7 @@ from sisqo_pde.process.communicators import zero_vector_like
 from sisqo_pde.process.compiler import precompiled
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.statement import analysis
+from sisqo_pde.statement.values import on_domain
 
 
 def _same_dofs(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
@@ -33,28 +33,23 @@ def _same_dofs(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
     return bool(a.mesh.comm.allreduce(same, op=MPI.LAND))
 
 
-def _twin(constant: fem.Constant, domain: ufl.Mesh) -> fem.Constant:
-    """A constant on another mesh that shares its value."""
-    twin = fem.Constant(domain, constant.value)
-    twin._cpp_object = constant._cpp_object
-    return twin
-
-
 class Assembler:
     """What all forms of a problem share. `variables` are the functions that change."""
 
     def __init__(
-        self, entity_maps: list[Any], slots: RandomInputs, variables: Collection[Any]
+        self,
+        entity_maps: list[mesh.EntityMap],
+        slots: RandomInputs,
+        variables: Collection[fem.Function],
     ) -> None:
         self._entity_maps, self.slots, self.variables = entity_maps, slots, variables
         self._masses: list[tuple[fem.FunctionSpace, PETSc.Mat]] = []
-        self._patterns: list[tuple[fem.FunctionSpace, Any]] = []
+        self._patterns: list[tuple[fem.FunctionSpace, cpp.la.SparsityPattern]] = []
 
     def compile(self, form: ufl.Form) -> fem.Form:
         domain = form.integrals()[0].ufl_domain()
-        # FFCx fails on a constant from a mesh of another dimension.
         if foreign := [c for c in form.constants() if c.ufl_domain() != domain]:
-            form = ufl.replace(form, {constant: _twin(constant, domain) for constant in foreign})
+            form = ufl.replace(form, {c: on_domain(c, domain) for c in foreign})
         functions = (*form.arguments(), *form.coefficients())
         mixed = any(f.ufl_function_space().ufl_domain() != domain for f in functions)
         cached = precompiled(domain.ufl_cargo().comm, form)
@@ -80,11 +75,11 @@ class Assembler:
         return MatrixSum(compiled, pattern)
 
     def forget_patterns(self) -> None:
-        """Once all matrices are assembled, to free their memory."""
+        """Free the sparsity patterns, once all matrices are assembled."""
         self._patterns.clear()
 
     def mass(self, space: fem.FunctionSpace) -> PETSc.Mat:
-        """Shared, so do not change it."""
+        """The mass matrix of the space. It is shared, so do not change it."""
         for other, matrix in self._masses:
             if _same_dofs(space, other):
                 return matrix
@@ -127,7 +122,7 @@ def add_means(terms: Sequence[Term], slots: RandomInputs, batch: Batch | None) -
     assert batch is not None
     for term in random:
         term.compiled  # noqa: B018 - compiling is collective, and sampling can fail
-    weights: Any = slots.each(batch)
+    weights: Iterable[float] = slots.each(batch)
     if all(term.affine for term in random):
         slots.write_mean(batch)
         weights = [1.0]
@@ -154,7 +149,7 @@ class VectorTerm(Term):
             fem.assemble_vector(self._total.array, self.compiled)
 
     @cached_property
-    def _linear_in(self) -> list[Any]:
+    def _linear_in(self) -> list[fem.Function]:
         """The form's variables, or none if it is random or not linear in them."""
         variables = [c for c in self.form.coefficients() if c in self._assembler.variables]
         linear = variables and not self.random and analysis.is_linear(self.form, variables)
@@ -179,7 +174,7 @@ class VectorSum:
         self._total.array[:] = 0
 
     def collect(self) -> dict[int, PETSc.Vec]:
-        """By part of x."""
+        """The assembled vector, for each part of x that moves the variable."""
         self._total.scatter_reverse(la.InsertMode.add)
         return {part: pulled(self._total.array, lift) for part, lift in self._lifts.items()}
 

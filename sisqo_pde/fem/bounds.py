@@ -1,41 +1,50 @@
 """Bounds and weights of sparsity, from what a user gives to a number for each unknown."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
 from sisqo_pde.errors import InputError
-from sisqo_pde.fem.controls import Control
 from sisqo_pde.fem.discretization import Discretization
 from sisqo_pde.fem.matrices import lumped
 from sisqo_pde.fem.unknowns import as_matrix, owned_size
 from sisqo_pde.process.parallel import together
-from sisqo_pde.statement.values import FieldValues, numbers
+from sisqo_pde.statement.elements import entries_of, has_point_values, unmixed_parts
+from sisqo_pde.statement.series import at_time, is_function_of_time
+from sisqo_pde.statement.values import Conversion, Value
 
 type Pair = tuple[np.ndarray, np.ndarray]
 _OPEN = {"lower": -np.inf, "upper": np.inf}
+_ROUNDING = 1e-12  # relative to the largest Dirichlet value
 
 
-def _on_control(forms: Discretization, control: Control, value: Any, name: str) -> np.ndarray:
-    if not control.scalars:
-        return FieldValues(control.unknown.space, name, forms.mesh)(value)[control.unknown.free]
-    shape, values = control.given.ufl_shape, numbers(getattr(value, "value", value), name)
-    if values.shape not in ((), shape):
-        raise InputError(f"{name} needs the shape {shape}, not {values.shape}.")
-    return np.broadcast_to(values, shape).ravel()[control.unknown.free]
+def _at_nodes(
+    convert: Conversion, value: Value, name: str, absent: float, time: float | None
+) -> np.ndarray:
+    """All entries of a bound or a weight, which must be `absent` where they are no point values."""
+    on_field = convert.space is not None
+    if time is not None and is_function_of_time(value, on_field):
+        value = at_time(value, time, on_field)
+    entries = np.ravel(convert(value, name))
+    for part in unmixed_parts(convert.space) if on_field else ():
+        if not has_point_values(part) and (entries[entries_of(part)] != absent).any():
+            raise InputError(
+                f"{name} needs an element whose unknowns are values at nodes, not "
+                f"{part.ufl_element()}. Use Lagrange or DG in its default basis, or a Constraint."
+            )
+    return entries
 
 
-def _on_controls(forms: Discretization, argument: str, name: str, absent: float) -> np.ndarray:
-    pairs = zip(forms.controls, forms.problem._each(argument), strict=True)
+def _on_controls(
+    forms: Discretization, argument: str, name: str, absent: float, time: float | None
+) -> np.ndarray:
     return np.concatenate(
         [
-            np.full(c.unknown.size[0], absent)
+            np.full(control.unknown.size[0], absent)
             if value is None
-            else _on_control(forms, c, value, name)
-            for c, value in pairs
+            else _at_nodes(control.convert, value, name, absent, time)[control.unknown.free]
+            for control, value in zip(forms.controls, forms.problem._each(argument), strict=True)
         ]
     )
 
@@ -52,13 +61,15 @@ def _checked(lower: np.ndarray, upper: np.ndarray, of: str = "") -> Pair:
     return lower, upper
 
 
-def control_bounds(forms: Discretization, on_state: Pair | None) -> Pair | None:
-    """Where a control is the state's Dirichlet value, the state's bounds are its own."""
+def control_bounds(
+    forms: Discretization, on_state: Pair | None, time: float | None = None
+) -> Pair | None:
+    """The bounds on the controls' unknowns. A Dirichlet control inherits those of the state."""
     inherits = on_state is not None and any(any(c.dirichlet) for c in forms.controls)
     if not inherits and all(value is None for side in _OPEN for value in forms.problem._each(side)):
         return None
     with together(forms.comm):
-        lower, upper = (_on_controls(forms, s, f"The {s} bound", _OPEN[s]) for s in _OPEN)
+        lower, upper = (_on_controls(forms, s, f"The {s} bound", _OPEN[s], time) for s in _OPEN)
     if inherits and on_state:
         lower = np.maximum(
             lower, -np.concatenate([c.least_of(-on_state[0]) for c in forms.controls])
@@ -68,20 +79,24 @@ def control_bounds(forms: Discretization, on_state: Pair | None) -> Pair | None:
         return _checked(lower, upper)
 
 
-def sparsity_weights(forms: Discretization) -> np.ndarray | None:
+def sparsity_weights(forms: Discretization, time: float | None = None) -> np.ndarray | None:
     """The L1 cost is the sum of these times the sizes of the unknowns."""
     if all(value is None for value in forms.problem._each("sparsity")):
         return None
     with together(forms.comm):
-        weights = _on_controls(forms, "sparsity", "sparsity", 0.0)
+        weights = _on_controls(forms, "sparsity", "sparsity", 0.0, time)
         if not (np.isfinite(weights) & (weights >= 0)).all():
             raise InputError("sparsity must be finite and at least 0.")
     return weights * np.concatenate([lumped(control.mass).array_r for control in forms.controls])
 
 
-def _on_state(space: fem.FunctionSpace, value: Any, side: str) -> np.ndarray:
-    """All entries, ghosts included."""
-    name, values = f"state_{side}", np.full(len(fem.Function(space).x.array), _OPEN[side])
+def _on_state(
+    convert: Conversion, value: Value | None, side: str, time: float | None
+) -> np.ndarray:
+    """One bound on all entries of the state or of a part of it, ghosts included."""
+    space, name = convert.space, f"state_{side}"
+    ghosts = space.dofmap.index_map.num_ghosts * space.dofmap.index_map_bs
+    values = np.full(owned_size(space) + ghosts, _OPEN[side])
     if isinstance(value, fem.DirichletBC):
         if not space._cpp_object.contains(
             getattr(value.function_space, "_cpp_object", value.function_space)
@@ -96,27 +111,25 @@ def _on_state(space: fem.FunctionSpace, value: Any, side: str) -> np.ndarray:
             )
         for i, entry in enumerate(value):
             part, entries = space.sub(i).collapse()
-            values[np.ravel(entries)] = _on_state(part, entry, side)
+            values[np.ravel(entries)] = _on_state(Conversion(fem.Function(part)), entry, side, time)
     elif value is not None:
-        if not space.ufl_element().is_mixed and not space.element.interpolation_ident:
-            raise InputError(f"{name} needs an element whose unknowns are values at nodes.")
-        values = FieldValues(space, name)(value)
+        with together(space.mesh.comm):
+            values = _at_nodes(convert, value, name, _OPEN[side], time)
     return values
 
 
-def state_bounds(forms: Discretization) -> Pair | None:
-    """On every local entry of the state, also those that are no unknowns."""
+def state_bounds(forms: Discretization, time: float | None = None) -> Pair | None:
+    """The bounds on every local entry of the state, also those that are no unknowns."""
     given = {side: getattr(forms.problem, f"state_{side}") for side in _OPEN}
     if all(value is None for value in given.values()):
         return None
-    space = forms.state.space
-    lower, upper = (_on_state(space, given[side], side) for side in _OPEN)
+    lower, upper = (_on_state(forms.convert_to_state, given[side], side, time) for side in _OPEN)
     with together(forms.comm):
         return _checked(lower, upper, " of the state")
 
 
 def refuse_contradiction(forms: Discretization, bounds: Pair, when: str = "") -> None:
-    """Between these bounds on the state and the Dirichlet values that the state holds now."""
+    """Raise if the Dirichlet values that the state holds now violate these bounds."""
     fixed = np.ones(owned_size(forms.state.space), dtype=bool)
     lower, upper = (bound[: len(fixed)] for bound in bounds)
     fixed[forms.state.free] = False
@@ -127,7 +140,7 @@ def refuse_contradiction(forms: Discretization, bounds: Pair, when: str = "") ->
     nearest = np.clip(values, lower, upper)
     size = forms.comm.allreduce(abs(values[fixed]).max(initial=0), op=MPI.MAX)
     with together(forms.comm):
-        if len(wrong := np.flatnonzero(fixed & (abs(values - nearest) > 1e-12 * size))):
+        if len(wrong := np.flatnonzero(fixed & (abs(values - nearest) > _ROUNDING * size))):
             raise InputError(
                 f"A bound of {nearest[wrong[0]]:g} on the state contradicts the Dirichlet value "
                 f"{values[wrong[0]]:g} at the same node{when}."

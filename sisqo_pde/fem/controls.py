@@ -1,7 +1,5 @@
 """One control as unknowns: which of its entries count, and their mass matrix."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import basix.ufl
@@ -18,11 +16,14 @@ from sisqo_pde.fem.unknowns import Unknown, everything, owned_size, restricted
 from sisqo_pde.statement import analysis
 from sisqo_pde.statement.controls import empty_like
 from sisqo_pde.statement.problem import ControlProblem
-from sisqo_pde.statement.terminals import holds, storage
+from sisqo_pde.statement.terminals import Terminal, reads, storage
+from sisqo_pde.statement.values import Conversion
+
+_NO_MASS = 1e-24  # relative; a basis function that vanishes on a facet leaves rounding squared
 
 
-def as_function(control: Any, domain: mesh.Mesh) -> fem.Function:
-    """UFL differentiates with respect to functions only."""
+def as_function(control: Terminal, domain: mesh.Mesh) -> fem.Function:
+    """A Constant becomes a Function with one value, since UFL differentiates only by those."""
     if isinstance(control, fem.Function):
         return control
     element = basix.ufl.real_element(domain.basix_cell(), value_shape=control.ufl_shape)
@@ -35,11 +36,12 @@ class Control:
     """`given` is the user's Function or Constant, and `function` stands for it in the forms."""
 
     def __init__(
-        self, problem: ControlProblem, given: Any, function: fem.Function, assembler: Assembler
+        self, problem: ControlProblem, given: Terminal, function: fem.Function, assembler: Assembler
     ) -> None:
         self._problem, self.given, self.function = problem, given, function
         self.scalars = isinstance(given, fem.Constant)
-        self.dirichlet = [holds(bc, given, problem.comm) for bc in problem.bcs]
+        self.convert = Conversion(given, problem.state.function_space.mesh)
+        self.dirichlet = [reads(bc, [given], problem.comm) for bc in problem.bcs]
         if self.scalars:
             self.unknown = everything(function)
             self.mass = diagonal_matrix(self.unknown.vector(1.0))
@@ -115,7 +117,9 @@ class Control:
         if self.scalars and any(self.dirichlet):
             self.given.value[...] = self.field(values)
 
-    def field(self, values: np.ndarray, others: Any = 0.0, name: str = "control") -> Any:
+    def field(
+        self, values: np.ndarray, others: np.ndarray | float = 0.0, name: str = "control"
+    ) -> fem.Function | np.ndarray:
         """A new Function or array with these unknowns. Its other entries are `others`."""
         field = empty_like(self.given, name)
         if self.scalars:
@@ -126,7 +130,7 @@ class Control:
 
 def _has_mass(mass: PETSc.Mat) -> np.ndarray:
     diagonal = mass.getDiagonal()
-    return diagonal.array_r > 1e-24 * diagonal.max()[1]
+    return diagonal.array_r > _NO_MASS * diagonal.max()[1]
 
 
 def _mass_form(control: fem.Function, forms: list[ufl.Form], domain: mesh.Mesh) -> ufl.Form | None:
@@ -141,7 +145,7 @@ def _mass_form(control: fem.Function, forms: list[ufl.Form], domain: mesh.Mesh) 
         for integral in form.integrals()
         if control in ufl.Form([integral]).coefficients()
     ]
-    regions: dict[tuple[str, int | None], Any] = {}
+    regions: dict[tuple[str, int | None], mesh.MeshTags | None] = {}
     for integral in integrals:
         for tag in analysis.tags_of(integral) or [None]:
             regions[integral.integral_type(), tag] = integral.subdomain_data()

@@ -4,6 +4,7 @@ Part 0 of x holds the state's unknowns. Each control has one of the parts after 
 """
 
 from functools import cached_property
+from itertools import product
 
 from mpi4py import MPI
 
@@ -18,7 +19,7 @@ from sisqo_pde.fem.controls import Control, as_function
 from sisqo_pde.fem.form_sum import FormSum
 from sisqo_pde.fem.functional import Functional
 from sisqo_pde.fem.input_values import InputValues
-from sisqo_pde.fem.matrices import lumped
+from sisqo_pde.fem.matrices import lumped, selection
 from sisqo_pde.fem.random_inputs import RandomInputs
 from sisqo_pde.fem.unknowns import (
     Lift,
@@ -34,6 +35,7 @@ from sisqo_pde.statement import analysis
 from sisqo_pde.statement.analysis import differentiate
 from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.statement.quadrature import with_fixed_quadrature
+from sisqo_pde.statement.values import Conversion
 
 STATE, CONTROL = 0, 1
 
@@ -66,13 +68,16 @@ class Discretization:
         maps = [given.entity_map for given in functions if hasattr(given, "entity_map")]
         self.assembler = Assembler(maps, slots, moving)
         self.state = _state_unknown(problem)
+        self.convert_to_state = Conversion(problem.state)
         self.controls = [Control(problem, *pair, self.assembler) for pair in functions.items()]
         self.control_layout = Layout(self.comm, [c.unknown.size for c in self.controls])
         self.layout = Layout(self.comm, [self.state.size, *self.control_layout.sizes])
         self.halves = Layout(self.comm, [self.state.size, self.control_layout.size])
         self._sensors = {o: o.sensors._interpolation(self.state.space) for o in problem._observed}
         self.variables = self._variables()
+        self._copies: dict[ufl.Mesh, dict[fem.Function, fem.Function]] = {}
         self._derive_pde(self._prepared(problem.residual))
+        self._copy_scalars_to_facets()
         self.objective, *self.integrals = (
             Functional(self.assembler, form, self._prepared, self.variables, self.layout)
             for form in problem._scalar_forms
@@ -92,10 +97,34 @@ class Discretization:
             )
         return variables
 
+    def _copy_scalars_to_facets(self) -> None:
+        """FFCx cannot read a Function of the whole mesh in an integral over a mesh of facets."""
+        meshes = (control.function.function_space.mesh for control in self.controls)
+        facets = {m.ufl_domain(): m for m in meshes if m.topology.dim < self.mesh.topology.dim}
+        integrals = [integral for form in self.problem._forms for integral in form.integrals()]
+        for (domain, submesh), (given, scalars) in product(facets.items(), self._stand_ins.items()):
+            there = ufl.Form([i for i in integrals if i.ufl_domain() == domain])
+            if given not in there.constants():
+                continue
+            copy = self._copies.setdefault(domain, {})[scalars] = as_function(given, submesh)
+            [lifts] = (v.lifts for v in self.variables if v.function is scalars)
+            rows = np.arange(owned_size(copy.function_space))  # another rank may own the copy
+            lift = selection(self.comm, len(rows), everything(scalars).size, rows, rows)
+            self.variables.append(Variable(copy, dict.fromkeys(lifts, lift)))
+            self.assembler.variables = {*self.assembler.variables, copy}
+
+    def _update_copies(self) -> None:
+        for copies in self._copies.values():
+            for scalars, copy in copies.items():
+                copy.x.array[:] = scalars.x.array[: len(copy.x.array)]
+
     def _prepared(self, form: ufl.Form) -> list[ufl.Form]:
         """Forms that add up to a user's, ready to differentiate and compile."""
         form = ufl.replace(form, self._stand_ins) if self._stand_ins else form
-        return analysis.split(with_fixed_quadrature(form), self._slots.terminals)
+        form = analysis.with_sides(with_fixed_quadrature(form))
+        parts = analysis.split(form, self._slots.terminals)
+        copies = (self._copies.get(part.integrals()[0].ufl_domain()) for part in parts)
+        return [ufl.replace(p, own) if own else p for p, own in zip(parts, copies, strict=True)]
 
     def _derive_pde(self, forms: list[ufl.Form]) -> None:
         rows = Variable(self.state.function, {STATE: self.state})
@@ -126,6 +155,7 @@ class Discretization:
         state, *values = parts
         for control, own in zip(self.controls, values, strict=True):
             control.load(own)
+        self._update_copies()
         if setting.parent or len(self.variables[STATE].lifts) > 1:
             for bc in self.problem.bcs:
                 bc.set(self.state.function.x.array)

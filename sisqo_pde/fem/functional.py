@@ -1,15 +1,11 @@
 """A user's scalar form as a function of x, with its first and second derivatives."""
 
-import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import ufl
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
-from ufl.utils.stacks import StackDict
 
 from sisqo_pde.fem.assembly import Assembler, MatrixTerm
 from sisqo_pde.fem.form_sum import FormSum
@@ -18,6 +14,7 @@ from sisqo_pde.fem.unknowns import Variable
 from sisqo_pde.linalg.blocks import Block, Layout, low_rank, scaled
 from sisqo_pde.sampling.batches import Batch, single
 from sisqo_pde.statement import analysis
+from sisqo_pde.statement.constant_expressions import evaluate
 from sisqo_pde.statement.integrals import integrated_in
 
 
@@ -25,7 +22,7 @@ class _Outer:
     """A function of integrals and Constants, with its derivatives by the integrals."""
 
     def __init__(self, form: ufl.Form) -> None:
-        self.integrals, self._constants = integrated_in(form), form.constants()
+        self.integrals = integrated_in(form)
         marked = {value: ufl.variable(value) for value in self.integrals}
         total = ufl.replace(sum(integral.integrand() for integral in form.integrals()), marked)
         slopes = [ufl.diff(total, variable) for variable in marked.values()]
@@ -33,22 +30,10 @@ class _Outer:
         self._expressions = [expand_derivatives(e) for e in (total, *slopes, *second)]
 
     def __call__(self, values: list[float]) -> tuple[float, np.ndarray, np.ndarray]:
-        known = {c: c.value[()] for c in self._constants} | dict(
-            zip(self.integrals, values, strict=True)
-        )
-        found = np.array([_number(expression, known) for expression in self._expressions])
+        known = dict(zip(self.integrals, values, strict=True))
+        found = np.array([evaluate(expression, known) for expression in self._expressions])
         count = len(values)
         return found[0], found[1 : 1 + count], found[1 + count :].reshape(count, count)
-
-
-def _number(expression: Any, known: dict[Any, Any]) -> float:
-    """NaN where it is not defined."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            # Calling the expression would expand its derivatives again, which is far slower.
-            return float(expression.evaluate((), known, (), StackDict()))
-    except (ArithmeticError, ValueError, TypeError):
-        return math.nan
 
 
 class Functional:
@@ -88,7 +73,9 @@ class Functional:
             if any(i in term.rows.lifts and j in term.columns.lifts for i, j in pairs)
         ]
 
-    def _chain(self, batch: Batch | None) -> Iterator[tuple[Batch | None, float, Any, Any]]:
+    def _chain(
+        self, batch: Batch | None
+    ) -> Iterator[tuple[Batch | None, float, np.ndarray, np.ndarray]]:
         """Each sample that matters, with the outer function's weighted value and derivatives."""
         if self._outer is None:
             return

@@ -1,31 +1,25 @@
 """The random inputs of a problem, and how a sample is written into them."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.process.parallel import together
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.sampling.sources import Sample
 from sisqo_pde.statement.sensors import Sensors
-from sisqo_pde.statement.terminals import label, storage, terminals
-from sisqo_pde.statement.values import FieldValues, numbers, refresh_ghosts
+from sisqo_pde.statement.terminals import Slot, label, storage, terminals
+from sisqo_pde.statement.values import Conversion, refresh_ghosts
 
 
 class RandomInputs:
-    def __init__(self, comm: MPI.Comm, slots: Iterable[Any]) -> None:
+    def __init__(self, comm: MPI.Comm, slots: Iterable[Slot]) -> None:
         self._comm, self._slots = comm, list(slots)
         self.terminals = [terminal for slot in self._slots for terminal in terminals(slot)]
-        self._fields = {
-            slot: FieldValues(slot.function_space, f"A sample of the {label(slot)}")
-            for slot in self._slots
-            if isinstance(slot, fem.Function)
-        }
+        self._conversions = {s: Conversion(s) for s in self._slots if not isinstance(s, Sensors)}
         self._mean: tuple[Batch | None, list[np.ndarray]] = None, []
 
     def each(self, batch: Batch) -> Iterator[float]:
@@ -50,7 +44,7 @@ class RandomInputs:
     def read(self, batch: Batch) -> Iterator[tuple[list[np.ndarray], float]]:
         """Each sample's entries for `terminals`, and its weight. They may be a user's arrays."""
         for number, (sample, weight) in zip(batch.numbers, batch, strict=True):
-            refresh_ghosts(*(sample[slot] for slot in self._fields if slot in sample))
+            refresh_ghosts(*(sample[slot] for slot in self._conversions if slot in sample))
             with together(self._comm):
                 values = self._values(sample, number)
             yield values, weight
@@ -63,15 +57,7 @@ class RandomInputs:
             if isinstance(slot, Sensors):
                 values += slot._local(sample[slot])
                 continue
-            if isinstance(slot, fem.Function):
-                value = self._fields[slot](sample[slot])
-            else:
-                value = numbers(sample[slot], "A sample of a Constant")
-                if value.shape != slot.ufl_shape:
-                    raise InputError(
-                        f"A sample of a Constant needs the shape {slot.ufl_shape}, "
-                        f"not {value.shape}."
-                    )
+            value = self._conversions[slot](sample[slot], f"A sample of the {label(slot)}")
             if not np.isfinite(value).all():
                 raise InputError(
                     f"Sample {number} of the {label(slot)} holds a NaN or an infinity."

@@ -12,7 +12,8 @@ from scipy.spatial import QhullError
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.process.parallel import together
-from sisqo_pde.statement.ordering import input_order
+from sisqo_pde.statement.elements import in_input_order
+from sisqo_pde.statement.values import Conversion
 
 type Lookup = Callable[[np.ndarray], np.ndarray]
 
@@ -60,8 +61,11 @@ def field_from_array(
             lookup = _on_image(data, shape, image, method, nodes)
         elif points is not None:
             lookup = _at_points(data, shape, _finite(points, "points"), method, dim)
+    function = fem.Function(space)
     if lookup is None:
-        return _in_input_order(space, data)
+        with together(mesh.comm):
+            function.x.array[:] = in_input_order(space, data, "values")
+        return function
 
     # A shared node's coordinates differ by rounding between cells, and so between partitions.
     # Snapping them makes every rank break a tie between two nearest values the same way.
@@ -72,8 +76,7 @@ def field_from_array(
         where = np.round(x[:dim].T / quantum) * quantum if quantum else x[:dim].T
         return lookup(where).reshape(len(where), int(np.prod(shape))).T
 
-    function = fem.Function(space)
-    function.interpolate(evaluate)
+    function.x.array[:] = Conversion(function)(evaluate, "values")
     function.x.scatter_forward()
     return function
 
@@ -96,28 +99,6 @@ def _finite(values: ArrayLike, name: str) -> np.ndarray:
 def _require_shape(data: np.ndarray, expected: tuple[int, ...], because: str) -> None:
     if data.shape != expected:
         raise InputError(f"values has shape {data.shape}, but needs {expected}: {because}.")
-
-
-def _in_input_order(space: fem.FunctionSpace, data: np.ndarray) -> fem.Function:
-    mesh = space.mesh
-    try:
-        mesh.topology.original_cell_index  # noqa: B018  (a submesh has none)
-    except RuntimeError:
-        raise InputError(
-            "This space is on a part of the mesh, which has no input order of its own. "
-            "Say where the values are with points, grid or image."
-        ) from None
-    order = input_order(space)
-    count = mesh.comm.allreduce(int(order.max(initial=-1)), op=MPI.MAX) + 1
-    what = "cell" if space.dofmap.list.shape[1] == 1 else "node"
-    if what == "node":
-        count = getattr(mesh, "input_node_count", max(count, mesh.geometry.index_map().size_global))
-    with together(mesh.comm):
-        because = f"a value per {what} of the input mesh. For others, give grid, image or points"
-        _require_shape(data, (count, *space.value_shape), because)
-    function = fem.Function(space)
-    function.x.array[:] = data[order].ravel()
-    return function
 
 
 def _require_cover(nodes: np.ndarray, low: np.ndarray, high: np.ndarray, name: str) -> None:

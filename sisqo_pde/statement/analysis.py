@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from ufl import classes
 from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_post_traversal
 
 from sisqo_pde.errors import InputError
+from sisqo_pde.statement.constant_expressions import evaluate
 from sisqo_pde.statement.integrals import integrated_in
 from sisqo_pde.statement.quadrature import freezes_fields, scaling_degree
 
@@ -35,13 +38,13 @@ _KINKS = {
 }
 
 
-def inputs(form: ufl.Form) -> set[Any]:
-    """Also those under functions of integrals."""
+def inputs(form: ufl.Form) -> set[Expr]:
+    """The form's Functions and Constants, also those under functions of integrals."""
     inner = [inputs(value.integral_of) for value in integrated_in(form)]
     return {*form.coefficients(), *form.constants()}.union(*inner)
 
 
-def depends(form: ufl.Form, variables: Collection[Any]) -> bool:
+def depends(form: ufl.Form, variables: Collection[Expr]) -> bool:
     return not inputs(form).isdisjoint(variables)
 
 
@@ -52,7 +55,7 @@ def tags_of(integral: ufl.Integral) -> tuple[int, ...]:
 
 
 def check_tags(form: ufl.Form, name: str) -> None:
-    """DOLFINx integrates over an unknown tag as over nothing. Collective."""
+    """Refuse an unknown tag, which DOLFINx would take for an empty region. Collective."""
     for integral in form.integrals():
         wanted, data = tags_of(integral), integral.subdomain_data()
         if wanted and data is None:
@@ -93,13 +96,13 @@ def _check_entities(integral: ufl.Integral, name: str) -> None:
             )
 
 
-def split(form: ufl.Form, random: Collection[Any] = ()) -> list[ufl.Form]:
+def split(form: ufl.Form, random: Collection[Expr] = ()) -> list[ufl.Form]:
     """Few forms that add up to `form`, each of which DOLFINx can compile.
 
     Integrals with and without random inputs stay apart, so that the latter are assembled once.
     So do those whose one-point rule would spoil the others.
     """
-    groups: list[tuple[Any, dict[str, Any], list[ufl.Integral]]] = []
+    groups: list[tuple[object, dict[str, object], list[ufl.Integral]]] = []
     for integral in form.integrals():
         key = integral.ufl_domain(), depends(ufl.Form([integral]), random), freezes_fields(integral)
         kind, data = integral.integral_type(), integral.subdomain_data()
@@ -112,7 +115,35 @@ def split(form: ufl.Form, random: Collection[Any] = ()) -> list[ufl.Form]:
     return [ufl.Form(members) for _, _, members in groups]
 
 
-def differentiate(forms: list[ufl.Form], function: Any) -> list[ufl.Form]:
+class _PlusSide(MultiFunction):
+    expr = MultiFunction.reuse_if_untouched
+
+    def restricted(self, node: Expr) -> Expr:
+        return node
+
+    grad = restricted  # it jumps, so UFL must go on refusing it without a side
+
+    def coefficient(self, node: fem.Function) -> Expr:
+        element = node.ufl_element()
+        return node("+") if element.is_real or element in ufl.H1 else node
+
+
+def with_sides(form: ufl.Form) -> ufl.Form:
+    """Restrict the continuous Functions in dS integrals, as UFL does when it compiles.
+
+    A derivative puts a test function in their place, which UFL refuses without a side.
+    """
+    return ufl.Form(
+        [
+            i.reconstruct(map_expr_dag(_PlusSide(), expand_derivatives(i.integrand())))
+            if i.integral_type() == "interior_facet"
+            else i
+            for i in form.integrals()
+        ]
+    )
+
+
+def differentiate(forms: list[ufl.Form], function: fem.Function) -> list[ufl.Form]:
     """The derivatives that are not zero."""
     derivatives = []
     for form in forms:
@@ -124,9 +155,9 @@ def differentiate(forms: list[ufl.Form], function: Any) -> list[ufl.Form]:
     return derivatives
 
 
-def is_affine(form: ufl.Form, variables: Collection[Any]) -> bool:
+def is_affine(form: ufl.Form, variables: Collection[Expr]) -> bool:
     """Whether the form is of degree at most 1 in the variables together."""
-    degrees: dict[Any, float] = {}
+    degrees: dict[Expr, float] = {}
     for integral in expand_derivatives(form).integrals():
         for node in unique_post_traversal(integral.integrand()):
             parts = [degrees[operand] for operand in node.ufl_operands]
@@ -147,9 +178,9 @@ def is_affine(form: ufl.Form, variables: Collection[Any]) -> bool:
     return True
 
 
-def is_linear(form: ufl.Form, variables: Collection[Any]) -> bool:
+def is_linear(form: ufl.Form, variables: Collection[Expr]) -> bool:
     """Whether the form is affine in the variables, and zero where they all are."""
-    zero: dict[Any, bool] = {}
+    zero: dict[Expr, bool] = {}
     for integral in expand_derivatives(form).integrals():
         for node in unique_post_traversal(integral.integrand()):
             parts = [zero[operand] for operand in node.ufl_operands]
@@ -168,12 +199,12 @@ def is_linear(form: ufl.Form, variables: Collection[Any]) -> bool:
     return is_affine(form, variables)
 
 
-def _nodes(form: ufl.Form) -> list[Any]:
+def _nodes(form: ufl.Form) -> list[Expr]:
     return [n for i in form.integrals() for n in unique_post_traversal(i.integrand())]
 
 
-def has_gradient_of(form: ufl.Form, kinds: Any) -> bool:
-    """`kinds` is a function, or a UFL class."""
+def has_gradient_of(form: ufl.Form, kinds: fem.Function | type) -> bool:
+    """Whether the form takes the gradient of this Function, or of anything of this class."""
     operands = [n.ufl_operands[0] for n in _nodes(form) if isinstance(n, classes.Grad)]
     return any(isinstance(o, kinds) if isinstance(kinds, type) else o is kinds for o in operands)
 
@@ -188,9 +219,9 @@ def is_pointwise(form: ufl.Form) -> bool:
     return not (jumps or has_gradient_of(form, classes.Argument))
 
 
-def kink(form: ufl.Form, variables: Collection[Any]) -> str:
+def kink(form: ufl.Form, variables: Collection[Expr]) -> str:
     """The name of an operation on the variables that is not smooth, if there is one."""
-    moves: dict[Any, bool] = {}
+    moves: dict[Expr, bool] = {}
     for node in _nodes(form):
         below = [moves[operand] for operand in node.ufl_operands]
         moves[node] = any(below) or (node._ufl_is_terminal_ and node in variables)
@@ -223,6 +254,6 @@ def is_mass_multiple(form: ufl.Form) -> bool:
 
 
 def mass_multiple(form: ufl.Form) -> float:
-    """That k, at the present values of the Constants."""
-    values = dict.fromkeys(form.arguments(), 1.0) | {c: c.value.tolist() for c in form.constants()}
-    return sum(float(ufl.replace(i.integrand(), values)(())) for i in form.integrals())
+    """The factor k of a form k u v dx, at the present values of the Constants."""
+    ones = dict.fromkeys(form.arguments(), 1.0)
+    return sum(float(evaluate(integral.integrand(), ones)) for integral in form.integrals())

@@ -12,9 +12,10 @@ from sisqo_pde.errors import InputError
 from sisqo_pde.sampling.sources import FiniteSum
 from sisqo_pde.statement import analysis, time_checks
 from sisqo_pde.statement.controls import SubmeshControl, check_reach
+from sisqo_pde.statement.doubts import doubt
 from sisqo_pde.statement.integrals import flattened, integrated_in, is_scalar_form
 from sisqo_pde.statement.sensors import Observed
-from sisqo_pde.statement.terminals import holds, label, storage, terminals
+from sisqo_pde.statement.terminals import Slot, Terminal, label, reads, storage, terminals
 
 type Problem = Any  # a ControlProblem, which imports this module
 
@@ -26,6 +27,9 @@ def check_problem(problem: Problem) -> None:
     time_checks.check_time(problem)
     _check_dependence(problem)
     _check_sensors(problem)
+    _check_bounds(problem)
+    if problem.risk is not None and problem.samples is None:
+        doubt("risk has no effect, since the problem has no samples.")
     if isinstance(problem.samples, FiniteSum):
         check_random(problem, list(problem.samples.columns))
         for slot, column in problem.samples.columns.items():
@@ -36,7 +40,7 @@ def check_problem(problem: Problem) -> None:
                 )
 
 
-def _named_controls(problem: Problem) -> dict[str, Any]:
+def _named_controls(problem: Problem) -> dict[str, Terminal]:
     controls = enumerate(problem._each("control"))
     return {f"control {i}" if problem._listed else "control": control for i, control in controls}
 
@@ -105,6 +109,8 @@ def _check_forms(problem: Problem) -> None:
         _refuse_views(problem, unknown, name)
     for earlier in _earlier(problem):
         _refuse_views(problem, earlier, "previous value")
+    for slot in problem.time.data if problem.time else ():
+        _refuse_views(problem, slot, f"{label(slot)} in data")
     names = ["residual", "objective", *["constraint"] * len(problem.constraints)]
     names += ["final objective"] * len(problem._final)
     for name, whole in zip(names, [residual, *problem._scalar_forms], strict=True):
@@ -116,23 +122,23 @@ def _check_forms(problem: Problem) -> None:
         _check_outer_functions(whole, [*controls.values(), *_earlier(problem)])
 
 
-def _earlier(problem: Problem) -> list[Any]:
+def _earlier(problem: Problem) -> list[Terminal]:
     return problem.time._earlier if problem.time else []
 
 
-def _aliases(problem: Problem, terminal: Any) -> list[Any]:
-    """What stands for its values in the forms."""
+def _aliases(problem: Problem, terminal: Terminal) -> list[Terminal]:
+    """The terminal, and the one that stands for its value in the step before."""
     if not (time := problem.time):
         return [terminal]
     earlier = time.previous if terminal is time.initial else time.previous_control.get(terminal)
     return [terminal] if earlier is None else [terminal, earlier]
 
 
-def _in_objective(problem: Problem, terminals: list[Any]) -> bool:
+def _in_objective(problem: Problem, terminals: list[Terminal]) -> bool:
     return any(analysis.depends(form, terminals) for form in (problem.objective, *problem._final))
 
 
-def _check_outer_functions(form: ufl.Form, controls: list[Any]) -> None:
+def _check_outer_functions(form: ufl.Form, controls: list[Terminal]) -> None:
     for term in (ufl.Form([integral]) for integral in form.integrals()):
         values = integrated_in(term)
         if values and (term.coefficients() or not set(controls).isdisjoint(term.constants())):
@@ -144,9 +150,9 @@ def _check_outer_functions(form: ufl.Form, controls: list[Any]) -> None:
             _check_outer_functions(value.integral_of, controls)
 
 
-def _in_pde(problem: Problem, terminal: Any) -> bool:
-    in_bcs = [holds(bc, terminal, problem.comm) for bc in problem.bcs]
-    return any(in_bcs) or analysis.depends(problem.residual, _aliases(problem, terminal))
+def _in_pde(problem: Problem, terminal: Terminal) -> bool:
+    in_bcs = reads(problem.bcs, [terminal], problem.comm)
+    return in_bcs or analysis.depends(problem.residual, _aliases(problem, terminal))
 
 
 def _check_dependence(problem: Problem) -> None:
@@ -167,16 +173,30 @@ def _check_dependence(problem: Problem) -> None:
         raise InputError(f"{name} depends on neither the state nor the control.")
 
 
-def _refuse_views(problem: Problem, whole: Any, name: str) -> None:
+def _refuse_views(problem: Problem, whole: Slot, name: str) -> None:
     """`w.sub(0)` shares the values of w, but is another function to UFL."""
     if not isinstance(whole, fem.Function):
         return
     others = {function for form in problem._forms for function in form.coefficients()} - {whole}
-    shared = any(np.may_share_memory(f.x.array, whole.x.array) for f in others)
-    if problem.comm.allreduce(shared, op=MPI.LOR):
+    if reads(list(others), [whole], problem.comm):
         raise InputError(
             f"A form uses .sub() or .split() of the {name}, which UFL takes for fixed data. "
             "Use ufl.split(f) or f[i]."
+        )
+
+
+def _check_bounds(problem: Problem) -> None:
+    """Bounds are evaluated before the solve, so they cannot follow the unknowns."""
+    if reads(problem._bounds, [problem.state, *_earlier(problem)], problem.comm):
+        raise InputError(
+            "A bound depends on the state or on a previous value, but bounds are fixed data. "
+            "Limit an integral with a Constraint, or the state itself with state_lower or "
+            "state_upper. For the values that it holds now, give a copy."
+        )
+    if reads(problem._bounds, problem._each("control"), problem.comm):
+        doubt(
+            "A bound depends on a control, and is fixed at the control's start. Give a copy to "
+            "accept that, or couple the controls with a Constraint."
         )
 
 
@@ -196,7 +216,7 @@ def _check_sensors(problem: Problem) -> None:
                 )
 
 
-def check_random(problem: Problem, slots: list[Any]) -> None:
+def check_random(problem: Problem, slots: list[Slot]) -> None:
     for slot in slots:
         terminals(slot)
         _refuse_views(problem, slot, "random input")
@@ -205,13 +225,15 @@ def check_random(problem: Problem, slots: list[Any]) -> None:
         if any(slot is unknown for unknown in (problem.state, *problem._each("control"))):
             raise InputError("The state and the control cannot be random inputs.")
         time_checks.check_random(problem, slot)
+        if reads(problem._bounds, terminals(slot), problem.comm):
+            doubt(f"A bound takes the random {label(slot)} at its present value, in all samples.")
         if not (constrains(problem, slot) or _in_objective(problem, terminals(slot))):
             raise InputError(
                 f"The random {label(slot)} does not appear in the objective or the PDE."
             )
 
 
-def constrains(problem: Problem, slot: Any) -> bool:
+def constrains(problem: Problem, slot: Slot) -> bool:
     parts = terminals(slot)
     limited = any(analysis.depends(constraint.form, parts) for constraint in problem.constraints)
     # The values before the first step are set with the PDE's, wherever they appear.
@@ -219,7 +241,7 @@ def constrains(problem: Problem, slot: Any) -> bool:
     return limited or any([_in_pde(problem, part) for part in parts])
 
 
-def check_finite(problem: Problem, random: list[Any]) -> None:
+def check_finite(problem: Problem, random: list[Terminal]) -> None:
     names = {control: f"The {name}" for name, control in _named_controls(problem).items()}
     names[problem.state] = "The start of the state"
     if time := problem.time:

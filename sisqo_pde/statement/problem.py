@@ -7,7 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.linalg.breakdown import Breakdown
@@ -17,7 +17,7 @@ from sisqo_pde.statement import checks
 from sisqo_pde.statement.integrals import Constraint, flattened
 from sisqo_pde.statement.risk import checked_risk
 from sisqo_pde.statement.sensors import Observed, Sensors
-from sisqo_pde.statement.terminals import terminals
+from sisqo_pde.statement.terminals import Slot, terminals
 from sisqo_pde.statement.time import Time
 from sisqo_pde.statement.values import refresh_ghosts
 
@@ -54,7 +54,8 @@ class ControlProblem:
             left out if `time` has a final one.
         bcs: Dirichlet conditions on the state. A control may be the value of one.
         samples: What is random: a FiniteSum, a Distribution or a Stream.
-        lower: A bound on the control at its nodes: a number, a field or an array.
+        lower: A bound on the control at its nodes: a number, a field, an array, a UFL expression
+            or a function of x. With `time`, also a function of (x, t), or of t for scalars.
         upper: Likewise.
         sparsity: A weight of at least 0, by which the integral of |z| adds to the objective.
         constraints: A list of Constraint.
@@ -125,6 +126,12 @@ class ControlProblem:
         return [None] * len(self.control) if value is None else list(value)
 
     @property
+    def _bounds(self) -> list[object]:
+        """Every value that is given as a bound or as a weight of sparsity."""
+        names = "lower", "upper", "sparsity", "state_lower", "state_upper"
+        return _unnested([getattr(self, name) for name in names])
+
+    @property
     def _scalar_forms(self) -> list[ufl.Form]:
         return [self.objective, *(constraint.form for constraint in self.constraints), *self._final]
 
@@ -139,8 +146,8 @@ class ControlProblem:
         return [self.residual, *(part for form in self._scalar_forms for part in flattened(form))]
 
     @property
-    def _meshes(self) -> list[Any]:
-        """Each has a communicator of its own."""
+    def _meshes(self) -> list[mesh.Mesh]:
+        """Those of the state, the controls and the sensors. Each has its own communicator."""
         functions = [
             self.state,
             *self._each("control"),
@@ -153,13 +160,13 @@ class ControlProblem:
         functions = (function for form in self._forms for function in form.coefficients())
         return list(dict.fromkeys(f for f in functions if isinstance(f, Observed)))
 
-    def _constrains(self, slot: Any) -> bool:
+    def _constrains(self, slot: Slot) -> bool:
         """Whether a random input is in the PDE or in a constraint. Collective."""
         return checks.constrains(self, slot)
 
-    def _random_inputs(self, seed: int) -> list[Any]:
-        """Also makes the checks that have to wait for a solve."""
-        slots: list[Any] = []
+    def _random_inputs(self, seed: int) -> list[Slot]:
+        """The inputs that the samples set. It also makes the checks that wait for a solve."""
+        slots: list[Slot] = []
         if isinstance(self.samples, FiniteSum):
             slots = list(self.samples.columns)
         elif self.samples is not None:
@@ -169,10 +176,13 @@ class ControlProblem:
                 raise InputError("The stream yields no sample.") from None
             checks.check_random(self, slots := list(sample))
         metric = vars(self.metric).values() if self.metric else ()
-        limits = [value for name in ("lower", "upper", "sparsity") for value in self._each(name)]
-        for bound in (self.state_lower, self.state_upper):
-            limits += bound if isinstance(bound, list | tuple) else [bound]
         data = self.time.data.values() if self.time else ()
-        refresh_ghosts(*self._forms, *limits, *metric, *data)
+        refresh_ghosts(*self._forms, *self._bounds, *metric, *data)
         checks.check_finite(self, [terminal for slot in slots for terminal in terminals(slot)])
         return slots
+
+
+def _unnested(value: object) -> list[object]:
+    if isinstance(value, list | tuple):
+        return [leaf for entry in value for leaf in _unnested(entry)]
+    return [value]

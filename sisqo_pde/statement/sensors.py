@@ -4,7 +4,7 @@ Each sensor is a cell of length 1 in a small mesh of its own, so a sum over sens
 integral, and any smooth loss is differentiated like every other form.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -16,10 +16,17 @@ import ufl
 from dolfinx import common, cpp, fem, graph, mesh
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
+from scipy.spatial import KDTree
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from sisqo_pde.errors import InputError
+from sisqo_pde.statement.doubts import doubt
 from sisqo_pde.statement.points import Located, evaluation_matrix, locate
+
+type Readings = Any  # like an array, or like a dictionary by name
+
+_SAME_PLACE = 1e-6  # of the sensors' extent; positions may have passed through single precision
 
 
 class Observed(fem.Function):
@@ -35,7 +42,7 @@ class _Sum:
     def __init__(self, present: fem.Function) -> None:
         self._present = present
 
-    def __rmul__(self, integrand: Any) -> ufl.Form:
+    def __rmul__(self, integrand: Expr) -> ufl.Form:
         domain = self._present.function_space.mesh
         return ufl.conditional(ufl.gt(self._present, 0.5), integrand, 0) * ufl.dx(domain)
 
@@ -49,8 +56,8 @@ class Sensors:
     Args:
         mesh: The mesh of the state.
         positions: A row of coordinates per sensor.
-        readings: A number, or a row of numbers, per sensor. Zeros by default.
-        names: What messages call the sensors.
+        readings: A number, or a row of numbers, per sensor, in order or by name. Zeros by default.
+        names: What tables and messages call the sensors.
         shape: The shape of one reading, if `readings` does not show it.
         snap: A sensor within this distance of the mesh is read at the mesh's nearest point.
 
@@ -62,7 +69,7 @@ class Sensors:
         self,
         mesh: mesh.Mesh,
         positions: ArrayLike,
-        readings: ArrayLike | None = None,
+        readings: Readings | None = None,
         names: Sequence[str] | None = None,
         shape: tuple[int, ...] | None = None,
         *,
@@ -73,7 +80,9 @@ class Sensors:
         self.names = [str(i) for i in range(count)] if names is None else list(names)
         if len(self.names) != count:
             raise InputError(f"There are {count} sensors, but {len(self.names)} names.")
-        self._shape = shape or (() if readings is None else np.shape(readings)[1:])
+        self._named = names is not None
+        rows = [*readings.values()] if isinstance(readings, Mapping) else readings
+        self._shape = shape or np.array(rows, dtype=object).shape[1:]
         if not (isinstance(snap, Real) and snap >= 0):
             raise InputError(f"snap must be a distance of 0 or more, not {snap!r}.")
         self._located: Located = locate(mesh, self.positions, float(snap))
@@ -96,7 +105,7 @@ class Sensors:
         values = np.zeros((count, *self._shape)) if readings is None else readings
         self.reading.x.array[:], self.present.x.array[:] = self._local(values)
 
-    def __call__(self, state: Any) -> Any:
+    def __call__(self, state: Expr) -> Expr:
         """The state at the sensors, or a part of it such as `w[0]` or `ufl.split(w)[1]`."""
         if not isinstance(state, fem.Function):
             function = _only_function(state)
@@ -112,9 +121,40 @@ class Sensors:
         observed.sensors, observed.source = self, state
         return observed
 
-    def _local(self, readings: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    def _rows_in(self, names: Sequence[str], positions: np.ndarray) -> list[int]:
+        """For each sensor, its index in a table: by its name if it has one, or else by place."""
+        dim = min(self.positions.shape[1], positions.shape[1])
+        reach = _SAME_PLACE * np.ptp(positions, axis=0).max()
+        near = KDTree(positions[:, :dim]).query_ball_point(self.positions[:, :dim], reach)
+        by_name = {name: row for row, name in enumerate(names)} if self._named else {}
+        rows, unknown = [], []
+        for i, (name, here) in enumerate(zip(self.names, near, strict=True)):
+            row = by_name.get(str(name), here[0] if len(here) == 1 else i)
+            if here and row not in here:
+                raise InputError(
+                    f"The sensor {name!r} is where the table has {[names[k] for k in here]}. "
+                    "Give the Sensors the table's names, each with its own position."
+                )
+            rows.append(row)
+            unknown += [] if here or str(name) in by_name else [name]
+        if unknown:  # positions may have been converted to other units
+            message = f"The table has no sensor with the name or the position of {unknown[0]!r}."
+            if rows != list(range(len(names))):
+                raise InputError(message)
+            doubt(f"{message} Its readings are taken in order. Give the Sensors the table's names.")
+        if unused := sorted(set(range(len(names))) - set(rows)):
+            doubt(f"{len(unused)} of the table's sensors are unused, such as {names[unused[0]]!r}.")
+        return rows
+
+    def _local(self, readings: Readings) -> tuple[np.ndarray, np.ndarray]:
         """This rank's entries of `reading` and `present`."""
         wanted = (len(self.positions), *self._shape)
+        labels = set(readings.keys()) if hasattr(readings, "keys") else set()  # also from pandas
+        if isinstance(readings, Mapping) or labels == set(self.names):
+            if strange := labels - set(self.names):
+                raise InputError(f"There is a reading for {strange.pop()!r}, but no such sensor.")
+            gap = np.full(self._shape, np.nan)
+            readings = [readings[name] if name in labels else gap for name in self.names]
         try:
             values = np.asarray(readings, dtype=float)
         except (TypeError, ValueError):
@@ -132,9 +172,9 @@ class Sensors:
         return evaluation_matrix(space, self._located)
 
 
-def _only_function(expression: Any) -> fem.Function:
+def _only_function(expression: Expr) -> fem.Function:
     """The function whose values at a point determine the expression there."""
-    is_expression = isinstance(expression, ufl.core.expr.Expr)
+    is_expression = isinstance(expression, Expr)
     nodes = list(unique_post_traversal(expression)) if is_expression else []
     functions = [node for node in nodes if isinstance(node, ufl.classes.FormArgument)]
     spatial = ufl.classes.Derivative | ufl.classes.GeometricQuantity | ufl.classes.Restricted

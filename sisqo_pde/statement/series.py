@@ -1,49 +1,37 @@
 """Data in time: from what a user gives to the values of each step."""
 
-import inspect
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
-import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
 from sisqo_pde.errors import InputError
-from sisqo_pde.process.compiler import precompiled
 from sisqo_pde.process.parallel import together
+from sisqo_pde.statement.doubts import doubt
 from sisqo_pde.statement.sensors import Sensors
-from sisqo_pde.statement.terminals import label
-from sisqo_pde.statement.values import FieldValues, numbers, refresh_ghosts
+from sisqo_pde.statement.terminals import Slot, label
+from sisqo_pde.statement.values import (
+    Conversion,
+    Value,
+    accepts,
+    numbers,
+    refresh_ghosts,
+    varies_in_space,
+)
+
+type Data = Any  # an expression, a function, a table, or anything with a length and indexing
 
 _SAME_TIME = 1e-3  # of the shortest step; a table may round its times
 
 
-def is_expression(series: Any) -> bool:
-    return isinstance(series, ufl.core.expr.Expr)
-
-
-def expression_inputs(expression: Any) -> set[Any]:
-    kinds = ufl.classes.Coefficient, ufl.classes.Constant
-    return {found for kind in kinds for found in ufl.algorithms.extract_type(expression, kind)}
-
-
-def _dated(slot: Any, series: Any) -> list[tuple[Any, Any]] | None:
-    """Readings with their times, if they are given so."""
-    if not isinstance(slot, Sensors):
-        return None
-    if isinstance(series, Mapping):
-        return list(series.items())
-    if not hasattr(series, "readings"):
-        return None
-    if series.times is None:
-        raise InputError("The sensor table has no times. Read it with read_sensors(time=HEADER).")
-    return list(zip(series.times, series.readings, strict=True))
-
-
-def _by_step(dated: list[tuple[Any, Any]], times: np.ndarray) -> dict[int, Any]:
-    """By the index into `times`."""
-    rows: dict[int, Any] = {}
+def _by_step(dated: Iterable[tuple[float, ArrayLike]], times: np.ndarray) -> dict[int, ArrayLike]:
+    """The readings, by the index of their time in `times`."""
+    rows: dict[int, ArrayLike] = {}
     allowed = _SAME_TIME * np.diff(times).min()
     for given, row in dated:
         time = float(numbers(given, "The time of a reading"))
@@ -59,22 +47,32 @@ def _by_step(dated: list[tuple[Any, Any]], times: np.ndarray) -> dict[int, Any]:
     return rows
 
 
-def check_series(slot: Any, series: Any, times: np.ndarray) -> None:
-    """What can be told without evaluating it."""
+def checked_series(slot: Slot, series: Data, times: np.ndarray) -> Data:
+    """Check what can be told without evaluating it. A table becomes a dictionary by time."""
     name, steps = f"The series of the {label(slot)}", len(times) - 1
-    if (dated := _dated(slot, series)) is not None:
-        _by_step(dated, times)
-    elif is_expression(series):
-        _check_expression(slot, series, name)
+    if isinstance(slot, Sensors) and hasattr(series, "readings"):
+        if series.times is None:
+            raise InputError(
+                "The sensor table has no times. Read it with read_sensors(time=HEADER)."
+            )
+        rows = slot._rows_in(series.names, series.positions)
+        series = dict(zip(series.times, series.readings[:, rows], strict=True))
+    if isinstance(slot, Sensors) and isinstance(series, Mapping):
+        _by_step(series.items(), times)
+    elif isinstance(series, Expr):
+        if isinstance(slot, Sensors):
+            raise InputError(f"{name} cannot be a UFL expression.")
+        if series.ufl_shape != slot.ufl_shape:
+            raise InputError(f"{name} needs the shape {slot.ufl_shape}, not {series.ufl_shape}.")
+        if isinstance(slot, fem.Constant) and varies_in_space(series):
+            raise InputError(f"{name} cannot depend on a field or on the coordinates.")
     elif callable(series):
         arguments = ("x", "t") if isinstance(slot, fem.Function) else ("t",)
-        try:
-            inspect.signature(series).bind(*arguments)
-        except TypeError:
-            raise InputError(f"{name} must be a function of ({', '.join(arguments)}).") from None
-        except ValueError:  # a built-in without a signature
-            pass
-    elif isinstance(series, Mapping | str) or not hasattr(series, "__len__") or _is_0d(series):
+        if not accepts(series, len(arguments)):
+            raise InputError(f"{name} must be a function of ({', '.join(arguments)}).")
+    elif isinstance(series, Mapping | str) or not (
+        hasattr(series, "__len__") and getattr(series, "ndim", None) != 0
+    ):
         raise InputError(
             f"{name} must be a list, an array, a callable or a UFL expression, not a "
             f"{type(series).__name__}."
@@ -86,77 +84,62 @@ def check_series(slot: Any, series: Any, times: np.ndarray) -> None:
         )
     elif isinstance(series, list | tuple) and any(entry is slot for entry in series):
         raise InputError(f"{name} holds that {label(slot)} itself, which changes. Give a copy.")
+    elif len(own := getattr(series, "times", ())) == len(series):  # of a result
+        gaps = abs(own[-steps:] - times[1:])
+        if gaps[k := gaps.argmax()] > _SAME_TIME * np.diff(times).min():
+            doubt(
+                f"{name} has times of its own, but is taken in order: its field for the time "
+                f"{own[k - steps]:g} is used at {times[k + 1]:g}. Give list(series) to accept that."
+            )
+    return series
 
 
-def _is_0d(series: Any) -> bool:
-    return getattr(series, "ndim", None) == 0
+def is_function_of_time(bound: object, on_field: bool) -> bool:
+    """Whether a bound is f(x, t) on a field, or f(t) on scalars."""
+    if not callable(bound) or isinstance(bound, Expr):
+        return False
+    return not (on_field and accepts(bound, 1)) and accepts(bound, 1 + on_field)
 
 
-def _check_expression(slot: Any, series: Any, name: str) -> None:
-    if isinstance(slot, Sensors):
-        raise InputError(f"{name} cannot be a UFL expression.")
-    if series.ufl_shape != slot.ufl_shape:
-        raise InputError(f"{name} needs the shape {slot.ufl_shape}, not {series.ufl_shape}.")
-    spatial = ufl.classes.Coefficient, ufl.classes.GeometricQuantity
-    if isinstance(slot, fem.Constant) and any(
-        ufl.algorithms.extract_type(series, kind) for kind in spatial
-    ):
-        raise InputError(f"{name} cannot depend on a field or on the coordinates.")
+def at_time(function: Data, time: float, on_field: bool) -> Value:
+    return (lambda x: function(x, time)) if on_field else function(time)
 
 
-def reader(slot: Any, series: Any, times: np.ndarray, comm: Any) -> Callable[[int], list[Any]]:
-    """Gives new values for the terminals of `slot` at times[k]. Both are collective.
+class SeriesReader:
+    """Reads the values of one key of `Time.data`. Only data for bounds may be infinite."""
 
-    An expression is evaluated at the values that its inputs hold then.
-    """
-    name, dated = f"The series of the {label(slot)}", _dated(slot, series)
-    rows = None if dated is None else _by_step(dated, times)
-    on_field = FieldValues(slot.function_space, name) if isinstance(slot, fem.Function) else None
-    if on_field and is_expression(series):  # compiled once
-        scratch = fem.Function(slot.function_space)
-        points = slot.function_space.element.interpolation_points
-        cached = precompiled(comm, (series, points))
-        compiled = fem.Expression(series, points, comm, jit_options=cached)
+    def __init__(
+        self, slot: Slot, series: Data, times: np.ndarray, comm: MPI.Comm, finite: bool
+    ) -> None:
+        self._slot, self._series, self._times, self._comm = slot, series, times, comm
+        self._name, self._finite = f"The series of the {label(slot)}", finite
+        self._rows = _by_step(series.items(), times) if isinstance(series, Mapping) else None
+        self._conversion = None if isinstance(slot, Sensors) else Conversion(slot)
 
-    def entry(k: int) -> Any:
-        time = float(times[k])
-        if rows is not None:
-            return rows[k] if k in rows else np.full((len(slot.positions), *slot._shape), np.nan)
-        if is_expression(series) and on_field:
-            scratch.interpolate(compiled)
-            return scratch
-        if is_expression(series):
-            return _evaluated(series)
+    def _given(self, k: int) -> Value:
+        series = self._series
+        if self._rows is not None:
+            return self._rows.get(k, {})
+        if isinstance(series, Expr):
+            return series
         if callable(series):
-            return (lambda x: series(x, time)) if on_field else series(time)
-        return series[k - len(times) + len(series)]
+            return at_time(series, float(self._times[k]), isinstance(self._slot, fem.Function))
+        return series[k - len(self._times) + len(series)]
 
-    def values(k: int) -> list[Any]:
-        with together(comm):
-            given = entry(k)
+    def __call__(self, k: int) -> list[np.ndarray]:
+        """New entries for the slot's terminals at times[k]. Collective.
+
+        An expression is evaluated at the values that its inputs hold now.
+        """
+        with together(self._comm):
+            given = self._given(k)
         refresh_ghosts(given)
-        with together(comm):
-            if isinstance(slot, Sensors):
-                return list(slot._local(given))
-            value = on_field(given) if on_field else numbers(getattr(given, "value", given), name)
-            if not on_field and value.shape != slot.ufl_shape:
-                raise InputError(f"{name} needs the shape {slot.ufl_shape}, not {value.shape}.")
-            if not np.isfinite(value).all():
-                raise InputError(f"{name} holds a NaN or an infinity at the time {times[k]:g}.")
-            return [value.copy()]
-
-    return values
-
-
-def _evaluated(expression: Any) -> np.ndarray:
-    """Of Constants alone. NaN where it is not defined."""
-    values = np.full(expression.ufl_shape, np.nan)
-    known = {
-        c: ufl.as_tensor(c.value.tolist()) if c.ufl_shape else float(c.value)
-        for c in expression_inputs(expression)
-    }
-    with suppress(ArithmeticError, ValueError, TypeError):
-        plain = ufl.as_ufl(ufl.replace(expression, known))
-        for index in np.ndindex(values.shape):
-            values[index] = float(plain((), {}, index))
-    return values
+        with together(self._comm):
+            if self._conversion is None:
+                return list(self._slot._local(given))
+            entries = self._conversion(given, self._name)
+            if (~np.isfinite(entries) if self._finite else np.isnan(entries)).any():
+                raise InputError(
+                    f"{self._name} holds a NaN or an infinity at the time {self._times[k]:g}."
+                )
+            return [entries.copy()]

@@ -1,18 +1,21 @@
 """The Constants and Functions that stand for a user's inputs in a form."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.statement.sensors import Sensors
 
+type Terminal = fem.Function | fem.Constant
+type Slot = Terminal | Sensors  # what a sample or a series gives values to
 
-def terminals(slot: Any) -> list[Any]:
-    """What stands for a random input in a form."""
+
+def terminals(slot: Slot) -> list[Terminal]:
+    """What stands for the input in a form."""
     if isinstance(slot, Sensors):
         return [slot.reading, slot.present]
     if not isinstance(slot, fem.Constant | fem.Function):
@@ -22,22 +25,36 @@ def terminals(slot: Any) -> list[Any]:
     return [slot]
 
 
-def label(slot: Any) -> str:
+def label(slot: Slot) -> str:
     if isinstance(slot, fem.Function):
         return "Function" if slot.name == "f" else f"Function {slot.name!r}"
     return type(slot).__name__
 
 
-def storage(terminal: Any) -> np.ndarray:
+def storage(terminal: Terminal | np.ndarray) -> np.ndarray:
     """The values of a Function, a Constant or an array."""
-    return (
-        terminal.x.array
-        if isinstance(terminal, fem.Function)
-        else getattr(terminal, "value", terminal)
-    )
+    if hasattr(terminal, "x"):
+        return terminal.x.array
+    return terminal.value if hasattr(terminal, "value") else terminal
 
 
-def holds(bc: fem.DirichletBC, terminal: Any, comm: MPI.Comm) -> bool:
-    """Whether the condition takes its values from this Function or Constant. Collective."""
-    values = bc.g.x.array if hasattr(bc.g, "x") else bc.g.value
-    return bool(comm.allreduce(np.may_share_memory(values, storage(terminal)), op=MPI.LOR))
+def _arrays(value: object) -> list[np.ndarray]:
+    if isinstance(value, list | tuple):
+        return [array for entry in value for array in _arrays(entry)]
+    if isinstance(value, fem.DirichletBC):
+        return [storage(value.g)]
+    if isinstance(value, ufl.Form):
+        return [storage(terminal) for terminal in (*value.coefficients(), *value.constants())]
+    if isinstance(value, Expr):
+        return list(map(storage, ufl.algorithms.extract_type(value, (fem.Function, fem.Constant))))
+    return []
+
+
+def reads(value: object, inputs: list[Terminal], comm: MPI.Comm) -> bool:
+    """Whether a form, expression or Dirichlet condition, or a list of them, reads these inputs.
+
+    It compares memory, and so finds a view from `.sub()` too. Collective.
+    """
+    own = [storage(terminal) for terminal in inputs]
+    shared = any(np.may_share_memory(a, b) for a in _arrays(value) for b in own)
+    return bool(comm.allreduce(shared, op=MPI.LOR))

@@ -5,13 +5,15 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.statement.integrals import is_scalar_form
 from sisqo_pde.statement.sensors import Sensors
-from sisqo_pde.statement.series import check_series
-from sisqo_pde.statement.terminals import terminals
+from sisqo_pde.statement.series import Data, checked_series
+from sisqo_pde.statement.terminals import Slot, Terminal, terminals
 from sisqo_pde.statement.values import numbers
 
 
@@ -43,16 +45,16 @@ class Time:
             the wrong kind.
     """
 
-    times: Any
+    times: Any  # given as anything like an array, and kept as one
     _: KW_ONLY
-    previous: Any
-    t: Any = None
-    dt: Any = None
-    final: Any = None
-    data: Mapping[Any, Any] = field(default_factory=dict)
-    fixed: Sequence[Any] = ()
-    initial: Any = None
-    previous_control: Mapping[Any, Any] = field(default_factory=dict)
+    previous: fem.Function
+    t: fem.Constant | None = None
+    dt: fem.Constant | None = None
+    final: ufl.Form | None = None
+    data: Mapping[Slot, Data] = field(default_factory=dict)
+    fixed: Sequence[Terminal] = ()
+    initial: fem.Function | None = None
+    previous_control: Mapping[Terminal, Terminal] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "times", _checked_times(self.times))
@@ -75,17 +77,19 @@ class Time:
             if not isinstance(getattr(self, name), Mapping):
                 raise InputError(f"The {name} of Time must be a dictionary.")
             object.__setattr__(self, name, dict(getattr(self, name)))
-        for slot, series in self.data.items():
+        for slot in self.data:
             if not isinstance(slot, fem.Constant | fem.Function | Sensors):
                 raise InputError(
                     f"A key of data must be a Constant, a Function or Sensors, not {slot!r:.60}."
                 )
-            check_series(slot, series, self.times)
+        data = {slot: checked_series(slot, v, self.times) for slot, v in self.data.items()}
+        object.__setattr__(self, "data", data)
 
     @property
     def _lengths(self) -> np.ndarray:
-        """Of the steps. Those that differ only by the rounding of the times are made equal."""
+        """The steps' lengths. Those that differ only by rounding are made equal."""
         lengths = np.diff(self.times)
+        # A few units in the last place of the times, but never a visible share of a step.
         rounding = min(8 * np.spacing(abs(self.times).max()), 1e-6 * lengths.min())
         least = -np.inf
         for step in np.argsort(lengths):
@@ -94,24 +98,24 @@ class Time:
         return lengths
 
     @property
-    def _earlier(self) -> list[Any]:
-        """What stands for values of the step before."""
+    def _earlier(self) -> list[Terminal]:
+        """The Functions and Constants that stand for values of the step before."""
         return [self.previous, *self.previous_control.values()]
 
     @property
-    def _changing(self) -> list[Any]:
+    def _changing(self) -> list[Terminal]:
         """The Constants and Functions that take a known value in each step."""
         clock = [constant for constant in (self.t, self.dt) if constant is not None]
         return clock + [terminal for slot in self.data for terminal in terminals(slot)]
 
-    def _is_fixed(self, control: Any) -> bool:
+    def _is_fixed(self, control: Terminal) -> bool:
         return any(control is other for other in (self.initial, *self.fixed))
 
 
-class Series(list[Any]):
+class Series(list[fem.Function]):
     """Functions, one for each of `times`."""
 
-    def __init__(self, fields: Iterable[Any], times: np.ndarray) -> None:
+    def __init__(self, fields: Iterable[fem.Function], times: np.ndarray) -> None:
         super().__init__(fields)
         self.times = times
 
@@ -123,7 +127,7 @@ class Curves(np.ndarray):
         return array[()] if return_scalar else array  # what is computed from it is plain
 
 
-def _checked_times(given: Any) -> np.ndarray:
+def _checked_times(given: ArrayLike) -> np.ndarray:
     times = numbers(given, "times").copy()
     if times.ndim != 1 or len(times) < 2:
         raise InputError(

@@ -1,22 +1,28 @@
 """Whether a Time fits its problem. All checks are collective."""
 
 from typing import Any
+from weakref import WeakSet
 
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.statement import analysis
-from sisqo_pde.statement.series import expression_inputs, is_expression
-from sisqo_pde.statement.terminals import holds, label, terminals
+from sisqo_pde.statement.doubts import doubt
+from sisqo_pde.statement.terminals import Slot, Terminal, label, reads, terminals
+from sisqo_pde.statement.time import Time
 
-type Problem = Any  # a ControlProblem
+type Problem = Any  # a ControlProblem, which imports this module
+
+# The package derives problems with fewer bounds from a user's. Those must not warn of unused data.
+_seen: WeakSet[Time] = WeakSet()
 
 
-def _among(item: Any, items: list[Any]) -> bool:
+def _among(item: object, items: list[Terminal]) -> bool:
     return any(item is other for other in items)
 
 
-def _is_like(given: Any, like: Any) -> bool:
+def _is_like(given: object, like: Terminal) -> bool:
     if isinstance(like, fem.Function):
         return isinstance(given, fem.Function) and given.function_space == like.function_space
     return isinstance(given, fem.Constant) and given.ufl_shape == like.ufl_shape
@@ -39,10 +45,27 @@ def check_time(problem: Problem) -> None:
                 f"One {label(terminal)} has two roles. The state, the controls, their previous "
                 "values, t, dt and the keys of data must all differ."
             )
-    for earlier in time._earlier:
-        if any([holds(bc, earlier, problem.comm) for bc in problem.bcs]):
-            raise InputError("A previous value cannot be a Dirichlet value. Give that a copy.")
+    if reads(problem.bcs, time._earlier, problem.comm):
+        raise InputError("A previous value cannot be a Dirichlet value. Give that a copy.")
     _check_data(problem, unknowns)
+    if time not in _seen:
+        _seen.add(time)
+        _warn_of_unused(problem)
+
+
+def _warn_of_unused(problem: Problem) -> None:
+    time = problem.time
+    users = [*problem._forms, *problem._scalar_forms, *problem.bcs, *problem._bounds]
+    users += time.data.values()
+    given = [(name, c) for name in ("t", "dt") if (c := getattr(time, name)) is not None]
+    given += [(f"key {i} of data, a {label(slot)},", slot) for i, slot in enumerate(time.data)]
+    given += [("previous_control", earlier) for earlier in time.previous_control.values()]
+    for name, slot in given:
+        if not reads(users, terminals(slot), problem.comm):
+            doubt(
+                f"Time's {name} has no effect: it appears in no form, bound, Dirichlet condition "
+                "or series. Is it the object that the forms use?"
+            )
 
 
 def _check_previous(problem: Problem) -> None:
@@ -86,31 +109,29 @@ def _check_controls(problem: Problem) -> None:
             )
 
 
-def _check_data(problem: Problem, unknowns: list[Any]) -> None:
+def _check_data(problem: Problem, unknowns: list[Terminal]) -> None:
     time = problem.time
     later = list(time.data)
     for slot, series in time.data.items():
         name = f"The series of the {label(slot)}"
-        if is_expression(series):
-            used = expression_inputs(series)
-            if not used.isdisjoint(unknowns):
+        if isinstance(series, Expr):
+            if reads(series, unknowns, problem.comm):
                 raise InputError(f"{name} depends on the state or a control. Put it in the forms.")
-            if not used.isdisjoint(later):
+            if reads(series, [t for key in later for t in terminals(key)], problem.comm):
                 raise InputError(f"{name} depends on itself, or on data that are listed after it.")
-            if used.isdisjoint(time._changing):
+            if not reads(series, time._changing, problem.comm):
                 raise InputError(f"{name} does not change. Is its t the one that Time was given?")
         later = later[1:]
         if any(slot is sensors.reading for sensors in problem.sensors):
             raise InputError("Give readings to the Sensors themselves, not to their .reading.")
 
 
-def check_random(problem: Problem, slot: Any) -> None:
+def check_random(problem: Problem, slot: Slot) -> None:
     if not (time := problem.time):
         return
     if any(_among(terminal, time._changing) for terminal in terminals(slot)):
         raise InputError(f"The random {label(slot)} is also set by Time, as t, dt or data.")
-    expressions = filter(is_expression, time.data.values())
-    if any(slot in expression_inputs(expression) for expression in expressions):
+    if reads(list(time.data.values()), terminals(slot), problem.comm):
         raise InputError(
             f"The random {label(slot)} appears in a series of data. Put that expression in the "
             "forms."

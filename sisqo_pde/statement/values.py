@@ -1,20 +1,31 @@
-"""Turn what a user gives for a field (a number, array, function or callable) into its entries."""
+"""The one conversion from a user's value to the entries of a Function or a Constant."""
 
-from functools import cached_property
-from typing import Any
+import inspect
+from collections.abc import Callable
+from functools import cached_property, partial
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from numpy.typing import ArrayLike
+from ufl import classes
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.core.expr import Expr
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.process.compiler import precompiled
-from sisqo_pde.statement.ordering import input_order
+from sisqo_pde.statement.constant_expressions import evaluate
+from sisqo_pde.statement.elements import entries_of, in_input_order, is_nodal, unmixed_parts
+
+type Value = ArrayLike | Expr | Callable[..., ArrayLike]  # Functions and Constants are Expr
+
+_KEPT_EXPRESSIONS = 8  # enough for the bounds of a field; endless samples must not pile up
+_ROUNDING = 1e-10  # of coordinates, relative to the largest
 
 
-def numbers(value: Any, name: str) -> np.ndarray:
+def numbers(value: object, name: str) -> np.ndarray:
     try:
         array = np.asarray(value)
         if array.dtype.kind in "fiub":
@@ -24,92 +35,193 @@ def numbers(value: Any, name: str) -> np.ndarray:
     raise InputError(f"{name} must be made of real numbers, but is a {type(value).__name__}.")
 
 
-def refresh_ghosts(*given: Any) -> None:
+def accepts(function: Callable[..., object], count: int) -> bool:
+    """Whether the function can be called with this many arguments."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # a built-in without a signature
+        pass
+    return True
+
+
+def varies_in_space(expression: Expr) -> bool:
+    return bool(extract_type(expression, (classes.FormArgument, classes.GeometricQuantity)))
+
+
+def refresh_ghosts(*given: object) -> None:
     """Copy owned entries to their ghosts, in every Function of these forms or values. Collective.
 
     A user who writes through `x.petsc_vec` sets only the owned ones.
     """
     for value in given:
-        if isinstance(value, ufl.Form | ufl.core.expr.Expr):
-            for function in ufl.algorithms.extract_coefficients(value):
+        if isinstance(value, ufl.Form | Expr):
+            for function in extract_coefficients(value):
                 if isinstance(function, fem.Function):
                     function.x.scatter_forward()
 
 
-class FieldValues:
-    """Entries for one space, ghosts included. The space may lie on a submesh of `parent`."""
+def on_domain(constant: fem.Constant, domain: ufl.Mesh) -> fem.Constant:
+    """A Constant that shares this one's value. FFCx fails on one from a mesh of other cells."""
+    twin = fem.Constant(domain, constant.value)
+    twin._cpp_object = constant._cpp_object
+    return twin
 
-    def __init__(
-        self, space: fem.FunctionSpace, name: str, parent: mesh.Mesh | None = None
-    ) -> None:
-        self._space, self._name, self._parent = space, name, parent
-        self._scratch = fem.Function(space)
+
+class Conversion:
+    """Gives the entries that make `like` equal to a value, ghosts included.
+
+    A scalar stands for every component. `like` may live on a submesh of `parent`, and is not
+    changed. Calls are collective, and the array that they return may be the user's own.
+    """
+
+    def __init__(self, like: fem.Function | fem.Constant, parent: mesh.Mesh | None = None) -> None:
+        self._shape, self._parent = like.ufl_shape, parent
+        self._is_field = isinstance(like, fem.Function)
+        self.space: fem.FunctionSpace = getattr(like, "function_space", None)
+        self._compiled: dict[Expr, list[fem.Expression]] = {}
+        if (space := self.space) is not None:
+            if space.component():
+                raise InputError("A view from .sub() cannot be given values. Use its Function.")
+            self._nodal = is_nodal(space) and not space.ufl_element().is_symmetric
+
+    def __call__(self, value: Value, name: str) -> np.ndarray:
+        """`name` is what a message calls the value."""
+        if isinstance(value, Expr):
+            if value.ufl_shape not in ((), self._shape):
+                raise InputError(f"{name} needs the shape {self._shape}, not {value.ufl_shape}.")
+            if varies_in_space(value):
+                return self._from_field(value, name)
+            value = evaluate(expand_derivatives(value))
+        elif self._is_field and callable(value):
+            return self._from_function(value, name)
+        array = numbers(value, name)
+        if array.shape in ((), self._shape):
+            uniform = np.broadcast_to(array, self._shape)
+            if not self._is_field:
+                return uniform
+            if self._nodal:
+                return np.tile(uniform.ravel(), len(self._scratch.x.array) // uniform.size)
+            return self._from_function(lambda x: np.outer(uniform, np.ones(x.shape[1])), name)
+        if not self._is_field:
+            raise InputError(f"{name} needs the shape {self._shape}, not {array.shape}.")
+        return in_input_order(self.space, array, name)
 
     @cached_property
-    def _order(self) -> np.ndarray:
-        return input_order(self._space)
+    def _scratch(self) -> fem.Function:
+        return fem.Function(self.space)
 
     @cached_property
-    def coordinates(self) -> np.ndarray:
-        return np.ascontiguousarray(self._space.tabulate_dof_coordinates().T)
+    def _nodes(self) -> np.ndarray:
+        return np.ascontiguousarray(self.space.tabulate_dof_coordinates().T)
 
-    def __call__(self, value: Any) -> np.ndarray:
-        space, scratch = self._space, self._scratch
-        if isinstance(value, fem.Function) and value.function_space == space:
-            return value.x.array
-        if isinstance(value, fem.Constant):
-            return self(value.value)
-        if isinstance(value, fem.Function):
-            self._interpolate(value)
-        elif isinstance(value, ufl.core.expr.Expr):
-            comm, points = space.mesh.comm, space.element.interpolation_points
-            cached = precompiled(comm, (value, points))
-            scratch.interpolate(fem.Expression(value, points, comm, jit_options=cached))
-        elif not callable(value):
-            return self._from_array(numbers(value, self._name))
-        elif space.element.interpolation_ident and space.num_sub_spaces in (0, space.dofmap.bs):
-            # Once per node, where `interpolate` would evaluate once per cell around it.
-            return self._from_nodes(numbers(value(self.coordinates), self._name))
-        else:
-            scratch.interpolate(value)
-        return scratch.x.array.copy()
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        return np.arange(len(self.space.dofmap.list), dtype=np.int32)
 
-    def _interpolate(self, function: fem.Function) -> None:
-        domain, source = self._space.mesh, function.function_space
-        if source.mesh.ufl_domain() == domain.ufl_domain():
-            self._scratch.interpolate(function)
-            return
-        if self._parent is None or source.mesh.ufl_domain() != self._parent.ufl_domain():
-            raise InputError(f"{self._name} lives on another mesh. Interpolate it first.")
-        index_map = domain.topology.index_map(domain.topology.dim)
-        cells = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-        padding = 1e-10 * domain.comm.allreduce(abs(domain.geometry.x).max(initial=0), op=MPI.MAX)
-        places = fem.create_interpolation_data(self._space, source, cells, padding=padding)
-        self._scratch.interpolate_nonmatching(function, cells, places)
+    def _from_function(self, function: Callable[..., ArrayLike], name: str) -> np.ndarray:
+        def at(x: np.ndarray) -> np.ndarray:
+            try:
+                values = numbers(function(x), name)
+            except TypeError:
+                if accepts(function, 1):
+                    raise
+                raise InputError(f"{name} must be a function of x alone.") from None
+            shape = self.space.value_size, x.shape[1]
+            if not values.ndim:
+                return np.broadcast_to(values, shape)
+            if values.size != np.prod(shape) or (shape[0] > 1 and values.shape[-1] != shape[1]):
+                raise InputError(
+                    f"{name}: the function returned the shape {values.shape} for {shape[1]} "
+                    f"points, but {shape[0]} value(s) per point are needed, in the shape {shape}."
+                )
+            return values.reshape(shape)
 
-    def _from_nodes(self, values: np.ndarray) -> np.ndarray:
-        shape = self._space.dofmap.bs, self.coordinates.shape[1]
-        transposed = shape[0] > 1 and values.shape == shape[::-1] != shape
-        if transposed or (values.ndim and values.size != shape[0] * shape[1]):
-            raise InputError(
-                f"{self._name}: the function returned the shape {values.shape} for {shape[1]} "
-                f"points, but {shape[0]} value(s) per point are needed, in the shape {shape}."
-            )
-        return (values.reshape(shape) if values.ndim else np.full(shape, values)).T.ravel()
+        if self._nodal:  # once per node, where `interpolate` evaluates once per cell around it
+            return at(self._nodes).T.ravel()
+        return self._interpolated(lambda _, x: at(x))
 
-    def _from_array(self, values: np.ndarray) -> np.ndarray:
-        shape, entries = self._scratch.ufl_shape, len(self._scratch.x.array)
-        if values.shape in ((), shape) and values.size in (1, self._space.dofmap.bs):
-            return np.resize(values, entries)
-        space = self._space
-        count = space.dofmap.index_map.size_global
-        if space.dofmap.list.shape[1] > 1:  # a file may have nodes that no cell uses
-            count = getattr(space.mesh, "input_node_count", count)
-        if self._order.max(initial=0) >= count:
-            raise InputError(
-                f"{self._name} lives on part of the input mesh's nodes, so an array has no "
-                "known order. Give a function of the coordinates."
-            )
-        if values.shape != (count, *shape):
-            raise InputError(f"{self._name} needs the shape {(count, *shape)}, not {values.shape}.")
-        return values[self._order].ravel()
+    def _from_field(self, value: Expr, name: str) -> np.ndarray:
+        if not self._is_field:
+            raise InputError(f"{name} cannot depend on a field or on the coordinates.")
+        if extract_type(value, classes.Argument):
+            raise InputError(f"{name} cannot hold a test or trial function.")
+        domain, size = self.space.mesh, self.space.value_size
+        local = self._on_own_mesh(value, name)
+        if isinstance(local, fem.Function):
+            if local.function_space == self.space:
+                return local.x.array
+            elements = local.ufl_element(), self.space.ufl_element()
+            plain = not any(e.is_mixed or e.is_quadrature for e in elements)
+            if self._nodal and local.ufl_shape == self._shape and plain:
+                self._scratch.interpolate(local)  # needs no compiler
+                return self._scratch.x.array.copy()
+        if (compiled := self._compiled.get(local)) is None:
+            if len(self._compiled) == _KEPT_EXPRESSIONS:
+                self._compiled.clear()
+            compiled = self._compiled[local] = [
+                fem.Expression(*source, domain.comm, jit_options=precompiled(domain.comm, source))
+                for part in unmixed_parts(self.space)
+                for source in [(local, part.element.interpolation_points)]
+            ]
+
+        def at(part: int, x: np.ndarray) -> np.ndarray:
+            values = compiled[part].eval(domain, self._cells)
+            rows = values.reshape(x.shape[1], size if local.ufl_shape else 1).T
+            return np.broadcast_to(rows, (size, x.shape[1]))
+
+        return self._interpolated(at)
+
+    def _interpolated(self, values_at: Callable[[int, np.ndarray], np.ndarray]) -> np.ndarray:
+        """`values_at` gives all components, at the interpolation points of the numbered part."""
+        first, entries = 0, self._scratch.x.array
+        infinite: list[tuple[np.ndarray, float]] = []
+
+        def own_rows(number: int, space: fem.FunctionSpace, x: np.ndarray) -> np.ndarray:
+            rows = values_at(number, x)[first : first + space.value_size]
+            # An absent bound must stay infinite, but moments would make a NaN of it.
+            infinite.extend((entries_of(space), v) for v in (-np.inf, np.inf) if (rows == v).all())
+            return np.ascontiguousarray(rows)
+
+        for number, part in enumerate(unmixed_parts(self._scratch)):
+            # DOLFINx crashes if it is asked to interpolate into a whole mixed space.
+            part.interpolate(partial(own_rows, number, part.function_space), self._cells)
+            first += part.function_space.value_size
+        for where, value in infinite:
+            entries[where] = value
+        return entries.copy()
+
+    def _on_own_mesh(self, value: Expr, name: str) -> Expr:
+        """The value, with the terminals from the parent mesh moved to the submesh."""
+        own = self.space.mesh
+        domain, moved = own.ufl_domain(), {}
+        kinds = classes.Coefficient, classes.Constant, classes.GeometricQuantity
+        for terminal in ufl.corealg.traversal.traverse_unique_terminals(value):
+            if not isinstance(terminal, kinds) or ufl.domain.extract_domains(terminal) == (domain,):
+                continue
+            if isinstance(terminal, fem.Constant):
+                moved[terminal] = on_domain(terminal, domain)
+            elif isinstance(terminal, classes.SpatialCoordinate):
+                moved[terminal] = ufl.SpatialCoordinate(domain)
+            elif self._parent is not None and (
+                isinstance(terminal, fem.Function)
+                and terminal.function_space.mesh.ufl_domain() == self._parent.ufl_domain()
+                and not extract_type(value, classes.Derivative)
+            ):
+                moved[terminal] = self._restricted(terminal)
+            else:
+                raise InputError(f"{name} lives on another mesh. Interpolate it first.")
+        return moved.get(value, ufl.replace(value, moved)) if moved else value
+
+    def _restricted(self, function: fem.Function) -> fem.Function:
+        """A Function of the parent mesh, at the nodes of the submesh."""
+        own, degree = self.space.mesh, self.space.ufl_element().degree
+        element = "Lagrange" if degree else "DG", degree, function.ufl_shape or None
+        target = fem.Function(fem.functionspace(own, element))
+        extent = own.comm.allreduce(abs(own.geometry.x).max(initial=0), op=MPI.MAX)
+        places = fem.create_interpolation_data(
+            target.function_space, function.function_space, self._cells, padding=_ROUNDING * extent
+        )
+        target.interpolate_nonmatching(function, self._cells, places)
+        return target

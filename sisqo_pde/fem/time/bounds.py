@@ -1,18 +1,20 @@
 """Bounds and weights of sparsity for the unknowns of all time steps."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.fem import bounds as fem_bounds
 from sisqo_pde.fem.bounds import Pair
 from sisqo_pde.fem.discretization import CONTROL
 from sisqo_pde.fem.input_values import InputValues
+from sisqo_pde.fem.time.step_forms import StepForms
 from sisqo_pde.fem.time.timeline import Timeline
 from sisqo_pde.process.parallel import together
-from sisqo_pde.statement.series import expression_inputs, is_expression
+from sisqo_pde.statement.series import is_function_of_time
+from sisqo_pde.statement.terminals import reads
 
 
 class TimeLimits(NamedTuple):
@@ -21,36 +23,41 @@ class TimeLimits(NamedTuple):
     sparsity: np.ndarray | None
 
 
-def _changes(value: Any, changing: list[Any]) -> bool:
-    if isinstance(value, list | tuple):
-        return any(_changes(entry, changing) for entry in value)
-    if is_expression(value):
-        return not expression_inputs(value).isdisjoint(changing)
-    return isinstance(value, fem.DirichletBC)
+def _vary_in_time(forms: StepForms) -> bool:
+    problem = forms.problem
+    on_scalars = [
+        value
+        for name in ("lower", "upper", "sparsity")
+        for control, value in zip(forms.controls, problem._each(name), strict=True)
+        if control.scalars
+    ]
+    return (
+        reads(problem._bounds, forms.time._changing, forms.comm)
+        or any(is_function_of_time(value, on_field=True) for value in problem._bounds)
+        or any(is_function_of_time(value, on_field=False) for value in on_scalars)
+    )
 
 
 def time_limits(line: Timeline, settings: list[InputValues]) -> TimeLimits:
     """A control that is fixed in time has to meet the bounds of every step."""
-    forms, problem = line.forms, line.forms.problem
-    names = "lower", "upper", "sparsity", "state_lower", "state_upper"
-    varies = _changes([getattr(problem, name) for name in names], forms.time._changing)
+    forms, varies = line.forms, _vary_in_time(line.forms)
     found: list[TimeLimits] = []
-    for step, setting in enumerate(settings):
+    for time, setting in zip(line.times[1:].tolist(), settings, strict=True):
         setting.write()
         if varies or not found:
-            on_state = fem_bounds.state_bounds(forms)
+            on_state = fem_bounds.state_bounds(forms, time)
             free = on_state and (on_state[0][forms.state.free], on_state[1][forms.state.free])
             one = TimeLimits(
-                free, fem_bounds.control_bounds(forms, on_state), fem_bounds.sparsity_weights(forms)
+                free,
+                fem_bounds.control_bounds(forms, on_state, time),
+                fem_bounds.sparsity_weights(forms, time),
             )
         found.append(one)
         if on_state:
             forms.load_parts([np.zeros(size) for size, _ in line.sizes], setting)
-            fem_bounds.refuse_contradiction(
-                forms, on_state, f" at the time {line.times[step + 1]:g}"
-            )
+            fem_bounds.refuse_contradiction(forms, on_state, f" at the time {time:g}")
 
-    def on_controls(values: list[np.ndarray], over_time: Any) -> np.ndarray:
+    def on_controls(values: list[np.ndarray], over_time: Callable[..., np.ndarray]) -> np.ndarray:
         parts = []
         for part, where in enumerate(forms.control_layout.slices, start=CONTROL):
             rows = np.array([row[where] for row in values])

@@ -63,7 +63,8 @@ class StepForms(Discretization):
         self.load_parts(*now)
         if not before:
             values = [np.ravel(storage(given)) for _, given, _ in self._earlier]
-            if self.initial:
+            if self.time.initial is not None:
                 values[0] = self.time.initial.x.array
         for (function, *_), value in zip(self._earlier, values, strict=True):
             function.x.array[:] = value[: len(function.x.array)]
+        self._update_copies()

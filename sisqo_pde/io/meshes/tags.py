@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import ufl
@@ -11,6 +10,8 @@ from dolfinx import mesh as meshes
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.process.parallel import together
+from sisqo_pde.statement.elements import is_nodal
+from sisqo_pde.statement.values import Conversion, Value, refresh_ghosts
 
 type Tag = str | int
 
@@ -77,10 +78,11 @@ class TaggedMesh:
         """The sorted indices of the tagged facets on this rank, ghosts included."""
         return self._entities(self._dim - 1, tags)
 
-    def dirichlet(self, space: fem.FunctionSpace, value: Any, *tags: Tag) -> fem.DirichletBC:
+    def dirichlet(self, space: fem.FunctionSpace, value: Value, *tags: Tag) -> fem.DirichletBC:
         """Fix `space` to `value` on the tagged facets, or on the whole boundary.
 
-        `value` is a number, a vector, a Constant, a Function or a function of the coordinates.
+        `value` is a number, a vector, a Constant, a Function, a function of the coordinates, or
+        a UFL expression, which is evaluated now.
         `space` may be a component such as `V.sub(0)`. A name may also be that of points or edges.
         """
         if space.mesh is not self.mesh:
@@ -93,13 +95,11 @@ class TaggedMesh:
 
         component = len(space.component()) > 0
         whole = space.collapse()[0] if component else space
-        if callable(value) and not isinstance(value, ufl.core.expr.Expr):
-            formula, value = value, fem.Function(whole)
-            value.interpolate(formula)
-        elif not isinstance(value, fem.Function | fem.Constant):
-            numbers = _numbers(value, tuple(space.value_shape))
-            value = fem.Function(whole)
-            value.interpolate(lambda x: np.outer(numbers, np.ones(x.shape[1])))
+        # DOLFINx reads a Constant only into a space whose entries are the values at nodes.
+        if not (
+            isinstance(value, fem.Function) or (isinstance(value, fem.Constant) and is_nodal(whole))
+        ):
+            value = _interpolated(value, whole)
         if value.ufl_shape != tuple(space.value_shape):
             raise InputError(
                 f"The Dirichlet value has shape {value.ufl_shape}, "
@@ -192,14 +192,15 @@ class TaggedMesh:
         return " ".join(lists) or "It has no physical groups or other tags."
 
 
-def _numbers(value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    try:
-        numbers = np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        numbers = np.array(np.nan)
-    if not np.isfinite(numbers).all() or numbers.shape not in ((), shape):
-        raise InputError(
-            f"The Dirichlet value must be finite numbers of shape {shape}, a Constant, a Function "
-            f"or a function of the coordinates, not {value!r}. The tags come after it."
-        )
-    return np.broadcast_to(numbers, shape).ravel()
+def _interpolated(value: Value, space: fem.FunctionSpace) -> fem.Function:
+    function, name = fem.Function(space), "The Dirichlet value"
+    if isinstance(value, fem.Constant):  # a copy would not follow its changes
+        raise InputError(f"{name} in {space.ufl_element()} cannot be a Constant. Give a Function.")
+    refresh_ghosts(value)
+    with together(space.mesh.comm):
+        if isinstance(value, str):
+            raise InputError(f"{name} must be numbers, not {value!r}. The tags come after it.")
+        function.x.array[:] = Conversion(function)(value, name)
+        if not callable(value) and not np.isfinite(function.x.array).all():
+            raise InputError(f"{name} must be finite numbers, not {value!r}.")
+    return function

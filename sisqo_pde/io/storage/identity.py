@@ -15,6 +15,7 @@ from sisqo_pde.driver.run import Run
 from sisqo_pde.io.storage.archive import KeyCache
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.models.interface import RunModel
+from sisqo_pde.statement.elements import unmixed_parts
 
 # Data that a problem file computes by an iterative solve varies a little with the ranks.
 _TOLERANCE = 1e-6
@@ -107,18 +108,11 @@ def _scrambled(field: Any, keys_of: KeyCache, spread: float, mean: float) -> Any
         layout.assign(field, mean + spread * (layout.keys / 2.0**63 - 1))
         return field
     # Moments change sign with the partition, so they cannot be set one by one.
-    for part in _parts(field):
+    for part in unmixed_parts(field):
         rows = np.arange(1, 1 + math.prod(part.ufl_shape))[:, None]
         part.interpolate(lambda x, rows=rows: mean + spread * (x[0] - 0.7 * x[1] + x[2]) / rows)
     field.x.scatter_forward()
     return field
-
-
-def _parts(field: fem.Function) -> list[fem.Function]:
-    element = field.function_space.ufl_element()
-    if not element.is_mixed:
-        return [field]
-    return [leaf for i in range(element.num_sub_elements) for leaf in _parts(field.sub(i))]
 
 
 def _wave(size: int) -> np.ndarray:

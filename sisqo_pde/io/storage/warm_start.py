@@ -18,7 +18,7 @@ from sisqo_pde.process.parallel import together
 from sisqo_pde.statement.controls import empty_like
 from sisqo_pde.statement.terminals import storage
 from sisqo_pde.statement.time import Series
-from sisqo_pde.statement.values import FieldValues, numbers
+from sisqo_pde.statement.values import Conversion, numbers
 
 type Origin = Result | str | PathLike[str]
 
@@ -104,7 +104,7 @@ def variables_of(model: RunModel, control: Any) -> np.ndarray:
         if isinstance(value, fem.Function) and value.ufl_element() == field.ufl_element():
             value = _moved(value, field, "control", keys)  # it may be on a copy of the mesh
         with together(model.comm):
-            field.x.array[:] = FieldValues(field.function_space, "The control")(value)
+            field.x.array[:] = Conversion(field)(value, "The control")
     return model.fields.pack("variables", own).array_r.copy()
 
 

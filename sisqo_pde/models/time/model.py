@@ -62,7 +62,7 @@ class TransientModel:
         refuse_too_large(forms)
         problem, line = forms.problem, Timeline(forms)
         self.forms, self.line, self.layout, self.halves = forms, line, line.layout, line.halves
-        self.settings = StepInputs(forms.time, self.comm)
+        self.settings = StepInputs(problem)
         self.fields = TimeFields(line, self.saved, self.setting, self.settings)
         self.start = self.fields.start()
         self.state_limits, bounds, sparsity = time_limits(line, self.settings.under(self.setting))
