@@ -41,8 +41,10 @@ def in_input_order(space: fem.FunctionSpace, values: np.ndarray, name: str) -> n
     plain = has_point_values(space) and not space.ufl_element().is_symmetric
     if not (plain and (on_vertices or nodes.shape[1] == 1)):
         raise InputError(
-            "An array can fill a continuous degree-1 field (a value per mesh node) or a piecewise "
-            f"constant one (a value per cell), not {space.ufl_element()}. {advice}"
+            f"{name} has the shape {values.shape}, and the field's values have the shape "
+            f"{tuple(space.value_shape)}. An array can fill a continuous degree-1 field (a value "
+            "per mesh node) or a piecewise constant one (a value per cell), not "
+            f"{space.ufl_element()}. {advice}"
         )
     index_map = space.dofmap.index_map
     order = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
