@@ -13,10 +13,12 @@ from dolfinx import mesh as meshes
 from dolfinx.io.utils import cell_perm_gmsh, cell_perm_vtk
 
 from sisqo_pde.errors import InputError
+from sisqo_pde.io.meshes.abaqus import parse_abaqus
 from sisqo_pde.io.meshes.arrays import SHAPES, Block, MeshArrays, find_rows
 from sisqo_pde.io.meshes.checks import geometry_warnings
 from sisqo_pde.io.meshes.dolfin import parse_dolfin
 from sisqo_pde.io.meshes.gmsh import parse_gmsh
+from sisqo_pde.io.meshes.nastran import parse_nastran
 from sisqo_pde.io.meshes.tags import Group, TaggedMesh
 from sisqo_pde.io.meshes.via_meshio import meshio_format, parse_meshio
 from sisqo_pde.io.meshes.xdmf import parse_xdmf
@@ -139,6 +141,12 @@ def _parse(
     assert kind is not None
     if facet_file is not None:
         raise InputError("facet_file is for XDMF and DOLFIN XML. Put the facets into the file.")
+    if kind == "abaqus":
+        if attributes:
+            raise InputError("it is an Abaqus file, which has no attributes to choose from.")
+        return parse_abaqus(path, content), cell_perm_vtk
+    if kind == "nastran":
+        return parse_nastran(path, content, attributes), cell_perm_vtk
     return parse_meshio(path, content, kind, attributes), cell_perm_vtk
 
 

@@ -1,7 +1,10 @@
 """Read every other format through meshio, and turn its labels and sets into groups."""
 
+import io
+import re
 import tempfile
 from collections.abc import Sequence
+from contextlib import redirect_stderr
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -9,17 +12,9 @@ from typing import Any
 import numpy as np
 
 from sisqo_pde.errors import InputError
-from sisqo_pde.io.meshes.abaqus import PART, plain_abaqus
-from sisqo_pde.io.meshes.arrays import (
-    SHAPES,
-    SIDES,
-    SUPPORTED,
-    Block,
-    MeshArrays,
-    TagSets,
-    is_whole,
-    row_numbers,
-)
+from sisqo_pde.io.meshes.arrays import SIDES, SUPPORTED, Block, MeshArrays, TagSets, is_whole
+from sisqo_pde.io.meshes.omissions import refuse_dropped_cells, refuse_unread_parts
+from sisqo_pde.io.meshes.sets import ElementSets, name_sets
 from sisqo_pde.process.isolation import isolated
 
 # For each shape, meshio's name and the numbers of nodes of order 1 and 2.
@@ -32,11 +27,9 @@ _NAMES = {
     "hexahedron": ("hexahedron", 8, 27),
 }
 _PACKAGES = {"exodus": "netCDF4"}
-_ALWAYS_TEXT = ("nastran", "avsucd", "su2", "permas", "tecplot", "mdpa", "obj", "off")
+_ALWAYS_TEXT = ("avsucd", "su2", "permas", "tecplot", "mdpa", "obj", "off")
 _NOT_TAGS = ("gmsh:geometrical", "cell_ids", "vtkGhostType", "vtkOriginalCellIds")
 _MOST_TAGS = 1000  # data with more values than this numbers the cells
-
-type Sets = dict[str, list[Block]]
 
 
 def meshio_format(path: Path) -> str | None:
@@ -52,16 +45,10 @@ def parse_meshio(
     """The mesh in `content`, which came from `path`, with nodes in VTK's order."""
     if kind in _PACKAGES:
         _need(_PACKAGES[kind], f"the {kind} format")
-    unions: dict[str, list[str]] = {}
-    warnings: list[str] = []
-    if kind == "abaqus":
-        content, unions, warnings = plain_abaqus(path, content)
     if b"\n" not in content and b"\0" not in content:
         content = content.replace(b"\r", b"\n")
     if kind in _ALWAYS_TEXT:  # comments may be in any code page
         content = content.decode(errors="replace").encode()
-    if kind == "nastran" and b"BEGIN BULK" not in content:  # as Gmsh writes it
-        content = b"BEGIN BULK\n" + content
     size = len(content)
     with tempfile.TemporaryDirectory() as folder:
         if kind == "tetgen":  # a pair of files
@@ -72,9 +59,7 @@ def parse_meshio(
         else:  # the content may have been unpacked or decoded
             source = Path(folder, path.name.lower().removesuffix(".gz"))
             source.write_bytes(content)
-        arrays = isolated(lambda: _read(source, kind, attributes, unions), size)
-    arrays.warnings += warnings
-    return arrays
+        return isolated(lambda: _read(source, content, kind, attributes), size)
 
 
 def _need(package: str, purpose: str) -> Any:
@@ -84,23 +69,24 @@ def _need(package: str, purpose: str) -> Any:
         raise InputError(f"{purpose} needs a package: pip install {package}") from None
 
 
-def _read(
-    path: Path, kind: str, attributes: Sequence[str] | None, unions: dict[str, list[str]]
-) -> MeshArrays:
+def _read(path: Path, content: bytes, kind: str, attributes: Sequence[str] | None) -> MeshArrays:
     """Runs in a process of its own, so it may add to meshio's tables."""
     import meshio
 
     known = meshio.exodus._exodus.exodus_to_meshio_type
     known.update(TETRA4="tetra", TET4="tetra", TRI="triangle", TRISHELL3="triangle")
-    # `meshio.read` would print the reader's complaint and exit.
-    mesh = meshio._helpers.reader_map[kind](str(path))
+    refuse_unread_parts(kind, path, content)
+    with redirect_stderr(io.StringIO()) as printed:
+        # `meshio.read` would print the reader's complaint and exit.
+        mesh = meshio._helpers.reader_map[kind](str(path))
+    refuse_dropped_cells(printed.getvalue())
     blocks = [_block(cells, kind) for cells in mesh.cells]
     arrays = MeshArrays(np.array(mesh.points, dtype=float).reshape(len(mesh.points), -1), blocks)
     cells = arrays.cells()
     is_corner = np.zeros(len(arrays.points), dtype=bool)
     is_corner[cells.corners] = True
     for block in blocks:
-        if block.dim == 1:  # Abaqus puts a line's middle node between its ends
+        if block.dim == 1:  # some formats put a line's middle node between its ends
             order = np.argsort(~is_corner[block.nodes], axis=1, kind="stable")
             block.nodes = np.take_along_axis(block.nodes, order, axis=1)
 
@@ -109,20 +95,9 @@ def _read(
         _tag_exodus(arrays, path, by_blocks=attributes is None)
     if kind == "netgen":
         arrays.names |= {(int(d), int(n)): name for name, (n, d) in mesh.field_data.items()}
-    sets = _cell_sets(mesh, blocks, kind)
-    node_sets: dict[str, list[np.ndarray]] = {}
-    for number, (name, nodes) in enumerate(mesh.point_sets.items(), start=1):
-        node_sets.setdefault(name.split(PART)[0] or f"nodes {number}", []).append(np.array(nodes))
-    boundary = _boundary(cells) if node_sets else cells
-    for name, parts in node_sets.items():
-        nodes = np.unique(np.concatenate(parts))
-        if not any(block.dim == cells.dim - 1 for block in sets.get(name, ())):
-            sets.setdefault(name, []).append(_spanned(nodes[is_corner[nodes]], boundary))
-    for name, members in unions.items():
-        folded = {key.casefold(): value for key, value in sets.items()}
-        sets[name] = sets.get(name, []) + [b for m in members for b in folded[m.casefold()]]
-    for name, blocks in sets.items():
-        arrays.name(name, blocks)
+    if kind == "su2":
+        arrays.names |= {(cells.dim - 1, n): name for n, name in _su2_markers(content).items()}
+    name_sets(arrays, _cell_sets(mesh, blocks, kind), _node_sets(mesh))
     return arrays
 
 
@@ -156,15 +131,15 @@ def _tag_by_data(arrays: MeshArrays, data: dict[str, Any], wanted: Sequence[str]
     arrays.tag_by(tag_sets, wanted)
 
 
-def _cell_sets(mesh: Any, blocks: list[Block], kind: str) -> Sets:
-    sets: Sets = {}
+def _cell_sets(mesh: Any, blocks: list[Block], kind: str) -> ElementSets:
+    sets: ElementSets = {}
     starts = np.cumsum([0, *(len(block.nodes) for block in blocks)])
     for name, parts in mesh.cell_sets.items():
         for block, rows, start in zip(blocks, parts, starts, strict=False):
-            if rows is not None and len(rows) and not name.startswith(PART):
+            if rows is not None and len(rows):
                 # FLAC3D's sets count through all blocks, and are called zone:NAME:SLOT.
                 members = block.nodes[np.array(rows, dtype=int) - start * (kind == "flac3d")]
-                label = name.split(":")[1] if kind == "flac3d" else name.split(PART)[0]
+                label = name.split(":")[1] if kind == "flac3d" else name
                 sets.setdefault(label, []).append(Block(block.shape, members))
     # MED gives each element a family, and each family the names of its groups.
     for family, names in getattr(mesh, "cell_tags", {}).items():
@@ -175,19 +150,28 @@ def _cell_sets(mesh: Any, blocks: list[Block], kind: str) -> Sets:
     return sets
 
 
-def _boundary(cells: Block) -> Block:
-    shape, sides = SIDES[cells.shape]
-    facets = Block(shape, cells.nodes[:, sides].reshape(-1, SHAPES[shape][1]))
-    numbers = row_numbers(facets.corners)
-    return Block(shape, facets.nodes[np.bincount(numbers)[numbers] == 1])
+def _node_sets(mesh: Any) -> dict[str, np.ndarray]:
+    numbered = enumerate(mesh.point_sets.items(), start=1)
+    sets = {name or f"nodes {number}": np.array(nodes) for number, (name, nodes) in numbered}
+    for family, names in getattr(mesh, "point_tags", {}).items():  # MED's, as for its elements
+        members = np.flatnonzero(np.equal(mesh.point_data.get("point_tags", []), family))
+        for name in names:
+            sets[name] = np.union1d(sets.get(name, members), members)
+    return sets
 
 
-def _spanned(nodes: np.ndarray, boundary: Block) -> Block:
-    """The boundary facets that consist of just these nodes, or else the nodes themselves."""
-    facets = boundary.nodes[np.isin(boundary.nodes, nodes).all(axis=1)]
-    if len(np.unique(facets)) == len(nodes):
-        return Block(boundary.shape, facets)
-    return Block("point", nodes[:, None])
+def _su2_markers(content: bytes) -> dict[int, str]:
+    """The names of the markers. meshio gives each the number after that of the one before."""
+    names, numbers = {}, [0]
+    for name in re.findall(r"(?m)^[ \t]*MARKER_TAG=[ \t]*(.*\S)", content.decode()):
+        if name.lstrip("+-").isdecimal():
+            numbers.append(int(name))
+        else:
+            numbers.append(numbers[-1] + 1)
+            names[numbers[-1]] = name
+    if clash := [name for number, name in names.items() if numbers[1:].count(number) > 1]:
+        raise InputError(f"its marker {clash[0]!r} would share a number. Name all its markers.")
+    return names
 
 
 def _tag_exodus(arrays: MeshArrays, path: Path, by_blocks: bool) -> None:
