@@ -101,3 +101,15 @@ def test_unknown_extra_is_refused(checkout):
 def test_unusable_interpreter_is_named(checkout):
     _, messages = finish(start(checkout, "setup", PYTHON="/bin/false"), status=1)
     assert "PYTHON=/bin/false is not Python 3.12" in messages
+
+
+@pytest.mark.skipif(
+    not Path(sys.prefix, ".setup").exists(), reason="scripts/setup did not make this environment"
+)
+def test_dolfinx_can_be_imported_before_mpi():
+    """Two copies of the MPI library in one process would hang, so there must be one."""
+    code = (
+        "import dolfinx, sisqo_pde; sisqo_pde.unit_mesh(1); print(open('/proc/self/maps').read())"
+    )
+    maps = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=200)
+    assert len({line.split()[4] for line in maps.splitlines() if "libmpi.so" in line}) == 1
