@@ -19,6 +19,13 @@ def _generator(seed: int, number: int) -> np.random.Generator:
     return np.random.default_rng([seed, number])
 
 
+def first_draws() -> list[float]:
+    """Draws from common distributions. They change if a release of NumPy changes its stream."""
+    rng = _generator(0, 0)
+    draws = rng.random(), rng.normal(), rng.integers(2**31), rng.exponential(), rng.gamma(2.0)
+    return [float(draw) for draw in draws]
+
+
 class FiniteSum:
     """A fixed list of samples, called terms. Term i gives each input the entry i of its column.
 

@@ -221,3 +221,15 @@ def test_a_result_from_one_rank_loads_on_all_and_starts_a_solve(shared_tmp):
         sp.save_result(shared_tmp, fresh)
     with pytest.raises(sp.InputError, match=r"load_result\(folder, problem\)"):
         sp.load_result(shared_tmp)
+
+
+def test_a_change_of_numpys_stream_is_named(shared_tmp, monkeypatch):
+    def build():
+        base = distributed(3)
+        [target] = base.samples.columns
+        return replace(base, samples=sp.Distribution(lambda rng: {target: rng.normal()}))
+
+    sp.solve(build(), checkpoint=shared_tmp, max_iterations=1)
+    monkeypatch.setattr(np.random, "default_rng", lambda s: np.random.Generator(np.random.SFC64(s)))
+    with pytest.raises(sp.InputError, match=f"stream has changed.*NumPy {np.__version__}"):
+        sp.solve(build(), checkpoint=shared_tmp, resume=True)

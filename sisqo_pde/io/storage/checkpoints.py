@@ -9,6 +9,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.driver.progress import Snapshot
@@ -19,6 +20,7 @@ from sisqo_pde.io.storage.atomic import DamagedFile
 from sisqo_pde.io.storage.identity import differences, identify
 from sisqo_pde.process.parallel import on_root
 from sisqo_pde.process.runtime import warn
+from sisqo_pde.sampling.sources import first_draws
 
 KIND = "sisqo-pde checkpoint"
 # These decide when a run ends, so a resumed run may change them.
@@ -30,6 +32,7 @@ CHANGEABLE: tuple[str, ...] = (
     "max_krylov_iterations",
 )
 CHANGEABLE += ("sample_memory",)  # and this one only how fast it goes
+_ROUNDING = 1e-12  # of a random draw, between the mathematical libraries of two machines
 
 
 def complete_checkpoints(folder: Path, comm: MPI.Comm) -> list[Path]:
@@ -70,6 +73,7 @@ class Checkpoints:
         content = {
             "options": asdict(self._run.options),
             "identity": self._identity,
+            "numpy": {"version": np.__version__, "draws": first_draws()},
             "scalars": snapshot.scalars,
             "variables": list(snapshot.variables),
             "constraints": list(snapshot.constraints),
@@ -119,12 +123,27 @@ class Checkpoints:
             groups[group] = {
                 name: self._pack(archive, group, name, like) for name in content[group]
             }
+        stream = self._changed_stream(content.get("numpy"))
         if parts := differences(self._identity, content["identity"]):
             raise InputError(
                 f"{archive.folder} belongs to another problem: it differs from this one in its "
-                f"{' and '.join(parts)}. Undo the change, or start a new run."
+                f"{' and '.join(parts)}. {stream or 'Undo the change'}, or start a new run."
             )
+        if stream:
+            warn(self._comm, f"{archive.folder}: {stream} to draw the same samples.")
         return Snapshot(content["scalars"], **groups)
+
+    def _changed_stream(self, stored: Mapping[str, Any] | None) -> str:
+        """What to say if the run has samples, and NumPy draws other numbers than it did."""
+        estimator = self._run.estimator
+        if stored is None or (estimator.whole is not None and estimator.terms <= 1):
+            return ""
+        if np.allclose(stored["draws"], first_draws(), rtol=_ROUNDING, atol=0):
+            return ""
+        return (
+            "NumPy's random stream has changed since the checkpoint. "
+            f"Resume with NumPy {stored['version']}"
+        )
 
     def _require_same_options(self, path: Path, stored: Mapping[str, Any]) -> None:
         changed = [
