@@ -7,6 +7,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from dolfinx import fem
 
 import sisqo_pde as sp
 
@@ -73,3 +74,15 @@ def test_the_version_is_the_same_everywhere():
     assert project["version"] == sp.__version__
     for file in ("CITATION.cff", "README.md", "docs/install.md"):
         assert sp.__version__ in (ROOT / file).read_text("utf-8"), file
+
+
+def test_the_barrier_of_the_manual_keeps_cells_from_folding():
+    [code] = [code for code in examples(ROOT / "docs/bounds.md") if "ln(volume)" in code]
+    smallest = []
+    for variant in (code, code.replace(" + weight * (volume - 1 - ln(volume))", "")):
+        exec(variant, names := {})
+        ratios = fem.Function(fem.functionspace(names["mesh"], ("DG", 0)))
+        points = ratios.function_space.element.interpolation_points
+        ratios.interpolate(fem.Expression(names["volume"], points))
+        smallest.append(ratios.x.array.min())
+    assert smallest == pytest.approx([0.02, -0.23], abs=0.005)
