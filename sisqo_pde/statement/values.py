@@ -153,7 +153,7 @@ class Conversion:
             if local.function_space == self.space:
                 return local.x.array
             elements = local.ufl_element(), self.space.ufl_element()
-            plain = not any(e.is_mixed or e.is_quadrature for e in elements)
+            plain = not any(e.is_mixed or e.is_quadrature or e.is_symmetric for e in elements)
             if self._nodal and local.ufl_shape == self._shape and plain:
                 self._scratch.interpolate(local)  # needs no compiler
                 return self._scratch.x.array.copy()

@@ -106,6 +106,31 @@ def test_paraview_files_hold_the_fields(shared_tmp, kind):
         np.testing.assert_allclose(values[:, 0], places @ [1, -2, 1], atol=1e-12)
 
 
+@pytest.mark.parametrize("variant", ["legendre", "bernstein", "gl_centroid"])
+@pytest.mark.parallel
+def test_other_bases_are_written_as_values(shared_tmp, variant):
+    options = {"lagrange_variant": basix.LagrangeVariant[variant], "shape": (2,)}
+    element = basix.ufl.element("P" if variant == "bernstein" else "DG", "triangle", 2, **options)
+    state = field(meshes.create_unit_square(COMM, 2, 2), element, lambda x: x[:2] ** 2)
+    [path] = write_fields(shared_tmp, SimpleNamespace(state=state))
+    COMM.barrier()
+    places, values = read_pvd(path)
+    np.testing.assert_allclose(values, places**2, atol=1e-12)
+
+
+@pytest.mark.parametrize("degree", [0, 1])  # an .xdmf file, and a .pvd file
+@pytest.mark.parametrize(("dim", "symmetry"), [(2, None), (2, True), (3, True)])
+def test_tensors_are_written_as_3_by_3(shared_tmp, degree, dim, symmetry):
+    mesh, tensor = sp.unit_mesh(1, dim), np.arange(1.0, 1 + dim**2).reshape(dim, dim)
+    tensor = tensor + tensor.T if symmetry else tensor
+    options = {"shape": (dim, dim), "symmetry": symmetry}
+    element = basix.ufl.element("DG", mesh.basix_cell(), degree, **options)
+    state = field(mesh, element, lambda x: np.outer(tensor, np.ones(x.shape[1])))
+    [path] = write_fields(shared_tmp, SimpleNamespace(state=state))
+    rows = (read_pvd if degree else read_xdmf)(path)[1].reshape(-1, 3, 3)
+    np.testing.assert_allclose(rows - np.pad(tensor, (0, 3 - dim)), 0, atol=1e-12)
+
+
 def test_mixed_and_non_lagrange_fields_are_split(shared_tmp):
     mesh = meshes.create_unit_square(COMM, 3, 3)
     elements = [basix.ufl.element("RT", "triangle", 1), basix.ufl.element("DG", "triangle", 0)]

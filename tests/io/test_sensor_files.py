@@ -159,3 +159,10 @@ REFUSED_IN_TIME = {
 def test_refusals_in_time(read, message):
     with pytest.raises(sp.InputError, match=message):
         read(REFUSED_IN_TIME[message], time="time")
+
+
+def test_two_spellings_of_a_name_are_two_sensors_only_at_two_places(read):
+    rows = "time,name,x,y,T\n0,Sofa,1,2,20\n60,sofa,{},2,21\n"
+    assert read(rows.format(3), time="time").names == ["Sofa", "sofa"]
+    with pytest.raises(sp.InputError, match="'Sofa' in line 2 and 'sofa' in line 3"):
+        read(rows.format(1), time="time")

@@ -172,6 +172,13 @@ def _long(sheet: Sheet, clock: int, readings: list[int], sites: SensorTable | No
             f"{sheet.path}: lines {lines[first[sensor[row]]]} and {lines[row]} put sensor "
             f"{names[sensor[row]]!r} in different places. Give each place its own name."
         )
+    places = points[first] if sites is None else _look_up(names, sites, sheet)
+    if pair := _two_spellings(names, places):
+        raise InputError(
+            f"{sheet.path}: {names[pair[0]]!r} in line {lines[first[pair[0]]]} and "
+            f"{names[pair[1]]!r} in line {lines[first[pair[1]]]} are at the same place. Spell them "
+            "alike if they are one sensor, or else give them clearly different names."
+        )
     times, moment = np.unique(table[:, 0], return_inverse=True)
     if twice := _repeated(moment * len(names) + sensor):
         raise InputError(
@@ -187,7 +194,7 @@ def _long(sheet: Sheet, clock: int, readings: list[int], sites: SensorTable | No
     values[moment, sensor] = table[:, 1 + len(axes) :]
     return SensorTable(
         names=names,
-        positions=points[first] if sites is None else _look_up(names, sites, sheet),
+        positions=places,
         columns=[sheet.header[k] for k in readings],
         readings=values if len(readings) > 1 else values[..., 0],
         times=times,
@@ -254,6 +261,16 @@ def _repeated(values: np.ndarray) -> list[int]:
     order = np.argsort(values, kind="stable")
     equal = np.flatnonzero(np.diff(values[order]) == 0)
     return order[equal[0] : equal[0] + 2].tolist() if len(equal) else []
+
+
+def _two_spellings(names: list[str], positions: np.ndarray) -> list[int]:
+    """Two sensors at one place whose names differ only in letter case, spaces or underscores."""
+    seen: dict[tuple[str | float, ...], int] = {}
+    for number, (name, place) in enumerate(zip(names, positions.tolist(), strict=True)):
+        earlier = seen.setdefault((re.sub(r"[\s_]", "", name).casefold(), *place), number)
+        if earlier != number:
+            return [earlier, number]
+    return []
 
 
 def _look_up(names: list[str], sites: SensorTable, sheet: Sheet) -> np.ndarray:

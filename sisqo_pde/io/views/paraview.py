@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import basix
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 from dolfinx.io import VTKFile, XDMFFile
@@ -14,6 +14,7 @@ from dolfinx.io import VTKFile, XDMFFile
 from sisqo_pde.errors import InputError
 from sisqo_pde.process.parallel import on_root
 from sisqo_pde.statement.time import Curves, Series
+from sisqo_pde.statement.values import Conversion
 
 FIELDS = ("state", "control", "adjoint", "bound_multiplier", "state_multiplier", "state_deviation")
 
@@ -95,16 +96,21 @@ def _cell_means(function: fem.Function) -> fem.Function:
 def _as_lagrange(function: fem.Function, name: str) -> fem.Function:
     """A named copy in a space that ParaView knows; the caller's function keeps its name."""
     space = function.function_space
-    element = space.ufl_element()
-    if element.element_family == basix.ElementFamily.P:
-        copy = fem.Function(space, name=name)
-        copy.x.array[:] = function.x.array
-    else:
-        family = ("DG", element.embedded_superdegree, tuple(space.value_shape))
-        copy = fem.Function(fem.functionspace(space.mesh, family), name=name)
-        copy.interpolate(function)
+    element, shape = space.ufl_element(), tuple(space.value_shape)
+    continuous = element.element_family == basix.ElementFamily.P and not element.discontinuous
+    family = "Lagrange" if continuous else "DG", element.embedded_superdegree
+    plain = basix.ufl.element(family[0], element.cell_type, family[1], shape=shape or None)
+    same = plain == element and not element.is_symmetric
+    copy = fem.Function(space if same else fem.functionspace(space.mesh, plain), name=name)
+    copy.x.array[:] = Conversion(copy)(function, name)
     copy.x.scatter_forward()
-    return copy
+    if shape != (2, 2):
+        return copy
+    # ParaView's tensors are 3 x 3, and the writers would put the zeros after the four entries.
+    padded = fem.Function(fem.functionspace(space.mesh, (*family, (3, 3))), name=name)
+    rows, columns = padded.function_space.dofmap.list, copy.function_space.dofmap.list
+    padded.x.array.reshape(-1, 3, 3)[rows, :2, :2] = copy.x.array.reshape(-1, 2, 2)[columns]
+    return padded
 
 
 def _write(folder: Path, name: str, value: Any) -> list[Path]:
