@@ -10,6 +10,7 @@ from sisqo_pde.models.pde import pde_model
 from sisqo_pde.models.state_bounds import BoundedStateModel
 from sisqo_pde.models.stationary import StationaryModel
 from sisqo_pde.options import Options
+from sisqo_pde.plan import TUNED, Planner, Tuning
 from sisqo_pde.process.groups import Team
 from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.statement.program import NonlinearProgram
@@ -22,7 +23,9 @@ from sisqo_pde.uncertainty.shared_state import RiskModel
 Problem = ControlProblem | NonlinearProgram
 
 
-def build_model(problem: Problem, options: Options, team: Team | None = None) -> RunModel:
+def build_model(
+    problem: Problem, options: Options, team: Team | None = None, tuning: Tuning = TUNED
+) -> RunModel:
     """`team` shares out the samples of a random PDE."""
     inputs, random = [], []
     if isinstance(problem, ControlProblem):
@@ -31,7 +34,7 @@ def build_model(problem: Problem, options: Options, team: Team | None = None) ->
     if team and team.size > 1 and not random:
         raise InputError("Groups of ranks over samples need a random PDE, and this is none.")
     if isinstance(problem, NonlinearProgram):
-        return ArrayModel(problem, options)
+        return ArrayModel(problem, Planner(options, tuning))
     if random and not (problem.state_lower is None and problem.state_upper is None):
         raise InputError(
             f"The {label(random[0])} is random, so each sample has a state and constraints of its "
@@ -39,21 +42,23 @@ def build_model(problem: Problem, options: Options, team: Team | None = None) ->
             "integral in the mean with a Constraint, or add a penalty to the objective."
         )
     if random:
-        return random_model(problem, options, team or Team(problem.comm))
+        return random_model(problem, options, team or Team(problem.comm), tuning)
     model: Any
     if checked_risk(problem.risk) and inputs:
-        model = RiskModel(Nominal(problem, options), options)
+        model = RiskModel(Nominal(problem, Planner(options, tuning, random=True)))
     else:
-        model = pde_model(problem, options)
+        model = pde_model(problem, Planner(options, tuning))
     if isinstance(model, StationaryModel) and options.metric == "euclidean":
-        return NodalModel(model, options)
+        return NodalModel(model)
     return BoundedStateModel(model, *model.state_limits) if model.state_limits else model
 
 
-def random_model(problem: ControlProblem, options: Options, team: Team) -> RandomModel:
-    nominal = Nominal(problem, options)
+def random_model(
+    problem: ControlProblem, options: Options, team: Team, tuning: Tuning = TUNED
+) -> RandomModel:
+    nominal = Nominal(problem, Planner(options, tuning, random=True))
     try:
-        return RandomModel(nominal, options, team)
+        return RandomModel(nominal, team)
     except BaseException:
         nominal.close()
         raise

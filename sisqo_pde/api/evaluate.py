@@ -65,7 +65,7 @@ def evaluate(
     with all_or_abort(plain.comm):
         if team.index:
             with closing(member):
-                costs, weights, x = team.serve(member)
+                costs, weights, x = team.serve(member.handler)
         else:
             with team.leading(), closing(member.open(options)) as model:
                 x = variables_of(model, control)

@@ -17,6 +17,7 @@ from sisqo_pde.errors import InputError
 from sisqo_pde.io.storage.warm_start import Origin, adopt, begin_at
 from sisqo_pde.models.interface import RunModel
 from sisqo_pde.options import Options
+from sisqo_pde.plan import TUNED, Tuning
 from sisqo_pde.process.failure import all_or_abort
 from sisqo_pde.process.garbage import release
 from sisqo_pde.process.groups import Team
@@ -24,14 +25,16 @@ from sisqo_pde.uncertainty.groups import Member
 
 
 @contextmanager
-def opened(problem: Problem, options: Options, team: Team | None = None) -> Iterator[RunModel]:
+def opened(
+    problem: Problem, options: Options, team: Team | None = None, tuning: Tuning = TUNED
+) -> Iterator[RunModel]:
     if not isinstance(problem, Problem):
         raise InputError(
             f"Expected a ControlProblem or a NonlinearProgram, not a {type(problem).__name__}."
         )
     team = team or Team(communicator(problem))
     with all_or_abort(communicator(problem)), PETSc.Log.Stage("sisqo set-up"):
-        model = Member(team, partial(build_model, problem, team=team)).open(options)
+        model = Member(team, partial(build_model, problem, team=team, tuning=tuning)).open(options)
     with closing(model), all_or_abort(model.comm):
         yield model
 
@@ -50,14 +53,18 @@ def released[**P, T](
 
 @contextmanager
 def start(
-    problem: Problem, options: Options, origin: Origin | None = None, team: Team | None = None
+    problem: Problem,
+    options: Options,
+    origin: Origin | None = None,
+    team: Team | None = None,
+    tuning: Tuning = TUNED,
 ) -> Iterator[Run]:
     """A run that has not yet iterated. It begins at `origin`, or at the problem's own start."""
     if origin is not None and isinstance(problem, Problem):
         origin = adopt(problem, origin)
     started = time.perf_counter()
     with (
-        opened(problem, options, team) as model,
+        opened(problem, options, team, tuning) as model,
         closing(Run(model, options, started)) as run,
         all_or_abort(model.comm),
     ):

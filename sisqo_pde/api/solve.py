@@ -77,12 +77,12 @@ def solve(
 def assist(problem: Problem, team: Team) -> Result:
     """In the groups of ranks after the first: solve their samples until it is done."""
     with closing(Member(team, partial(build_model, problem, team=team))) as member:
-        return replace(team.serve(member), **member.model.fields.published)
+        return replace(team.serve(member.handler), **member.model.fields.published)
 
 
 def dismiss(team: Team, result: Result) -> None:
     """Send the other groups the result. They have made its fields on their own meshes."""
-    shared = ("history", "options")
+    shared = ("history", "options", "plan")
     local: Any = {f.name: None for f in fields(result) if not (f.repr or f.name in shared)}
     team.dismiss(replace(result, **local))
 

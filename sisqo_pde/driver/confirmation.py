@@ -1,7 +1,6 @@
 """Test a claim of convergence by measures that the iteration has no hand in."""
 
 import math
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -66,7 +65,7 @@ class Confirmation:
 
     def _violation(self, iterate: Iterate) -> float:
         """Of the limits on integrals, in units of what is allowed."""
-        point: Any = iterate.point
+        point = iterate.point
         if not (limits := self._model.controls.limits):
             return 0.0
         excess, allowed = (

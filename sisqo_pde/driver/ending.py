@@ -38,7 +38,7 @@ def finish(run: Run, callback: Callback | None = None) -> Result:
     message = explain(run, point, status, message)
     if not solved:
         message += " No state was found that solves the PDE for this control."
-        message += getattr(point, "failure", "")
+        message += point.failure
         status = "infeasible" if status == "converged" else status
     seconds = run.seconds()
     multiplier = None
@@ -51,12 +51,13 @@ def finish(run: Run, callback: Callback | None = None) -> Result:
         + controls.sparse_cost(x)
         - sum(r.bias(point) for r in model.relaxations)
     )
-    limited, published = _limited(run, point), model.fields.publish(x, y, multiplier)
+    limited, published = _limited(run, point), model.publish(x, y, multiplier)
     failure, remark = published.pop("failure", None), published.pop("remark", "")
     if failure and status == "converged":  # in a sample that the run had not drawn
         status, message = failure.status, str(failure)
     elif failure or (remark and status != "converged"):
         message += "" if str(failure or remark) in message else f" {failure or remark}"
+    planner = model.solvers.planner
     return Result(
         status=status,
         message=message,
@@ -76,12 +77,13 @@ def finish(run: Run, callback: Callback | None = None) -> Result:
         seconds=seconds,
         history=progress.history,
         options=run.options,
+        plan=planner.plan if planner.has_plan else None,
         **limited,
         **published,
     )
 
 
-def _limited(run: Run, point: Any) -> dict[str, Any]:
+def _limited(run: Run, point: ModelPoint) -> dict[str, Any]:
     """The values and multipliers of the constraints on integrals."""
     if not run.model.controls.limits:
         return {}
@@ -92,7 +94,7 @@ def _limited(run: Run, point: Any) -> dict[str, Any]:
     return {"constraint_values": values, "constraint_multipliers": multipliers}
 
 
-def _feasibility(run: Run, point: Any) -> float:
+def _feasibility(run: Run, point: ModelPoint) -> float:
     c, limits = point.constraints, run.model.controls.limits
     if run.options.stopping == "paper":
         return float(c.norm(PETSc.NormType.NORM_INFINITY))

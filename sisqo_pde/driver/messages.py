@@ -1,12 +1,11 @@
 """How a run ended, in words that say what to do next."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from sisqo_pde.driver.run import Run
-from sisqo_pde.sqp.model import sizes_of_integrals
+from sisqo_pde.sqp.model import ModelPoint, sizes_of_integrals
 
 BUDGETS = {
     "max_iterations": "iterations",
@@ -16,7 +15,7 @@ BUDGETS = {
 }
 
 
-def explain(run: Run, point: Any, status: str, cause: str) -> str:
+def explain(run: Run, point: ModelPoint, status: str, cause: str) -> str:
     """`cause` is the message of a breakdown."""
     error = run.progress.statistical_error
     if status == "converged":
@@ -39,7 +38,7 @@ def explain(run: Run, point: Any, status: str, cause: str) -> str:
     return " ".join(words)
 
 
-def _missed_limits(run: Run, point: Any) -> str:
+def _missed_limits(run: Run, point: ModelPoint) -> str:
     if not (limits := run.model.controls.limits):
         return ""
     values, excess = point.integrals, limits.excess(point.integrals)

@@ -48,7 +48,7 @@ class Restarts:
             and self._may_turn_feasible()
             and not (self._sisqo.meter.steps.solves_state or self._estimator.noisy)
         ):
-            self.has_metric = not solvers.fall_back()
+            self.has_metric = not solvers.planner.fall_back()
         renewed = self.has_metric and solvers.outdated(progress.point, batch)
         if renewed or not self.has_metric:
             self._renew(progress, batch)

@@ -7,6 +7,7 @@ from typing import Any
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.options import Options
+from sisqo_pde.plan import SolverPlan
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Result:
         state_deviation: For a random PDE, the standard deviation of the state.
         history: A row for each iteration.
         options: Those that were used.
+        plan: The solvers that ran last, and why. Print it. None in results of version 0.2.
     """
 
     status: str
@@ -94,6 +96,7 @@ class Result:
     state_deviation: Any = field(default=None, repr=False)
     history: list[Iteration] = field(repr=False)
     options: Options = field(repr=False)
+    plan: SolverPlan | None = field(default=None, repr=False)
     _solver: Callable[[Any], Any] | None = field(default=None, repr=False)
 
     @property
@@ -119,7 +122,8 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The status and the numbers, fit for JSON: one that is not finite becomes None."""
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.repr}
-        return {name: _for_json(value) for name, value in values.items()}
+        plan = {"plan": self.plan and str(self.plan)}
+        return {name: _for_json(value) for name, value in values.items()} | plan
 
 
 def leaves(name: str, value: Any) -> list[tuple[str, Any]]:

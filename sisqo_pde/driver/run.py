@@ -213,7 +213,7 @@ class Run:
         status = breakdown.status
         failed = status in ("indefinite_preconditioner", "krylov_stalled")
         stuck = status == "stalled" and not self.meter.steps.solves_state
-        if (failed or stuck) and self.model.solvers.fall_back():
+        if (failed or stuck) and self.model.solvers.planner.fall_back():
             self.restarts.has_metric, self.stopping.target = False, self.stopping.tol
             self.progress.last.idle = 0
             return None, ""

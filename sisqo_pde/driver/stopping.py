@@ -12,6 +12,7 @@ from sisqo_pde.driver.result import Iteration
 from sisqo_pde.linalg.blocks import applied
 from sisqo_pde.models.interface import RunModel
 from sisqo_pde.options import Options
+from sisqo_pde.plan import SolverPlan
 from sisqo_pde.sampling import averaging
 from sisqo_pde.sampling.estimators import Estimator, Sample
 from sisqo_pde.sqp.metric import Metric
@@ -19,7 +20,8 @@ from sisqo_pde.sqp.sisqo import Step
 from sisqo_pde.sqp.solver import TIGHTEST, Errors, StepSolver
 from sisqo_pde.sqp.subproblem import Accuracy, Iterate
 
-_FIRST = 1e-4
+_FIRST = 1e-4  # the fall of the residual in a first solve, which only finds the control's size
+_SAFETY = 0.3  # a solve aims at this share of the error that is allowed
 _LEAST_SAMPLES, _MANY_SAMPLES = 100, 1000
 ZERO = 1e-11  # a control below this share of the whole solution is rounding error
 _PATIENCE = 20  # iterations
@@ -62,6 +64,10 @@ class Stopping:
         self._biased = isinstance(estimator, Sample) and not affine
         self.paper_test = PaperTest(estimator) if options.stopping == "paper" else None
 
+    @property
+    def _plan(self) -> SolverPlan:
+        return self._model.solvers.planner.plan
+
     def close(self) -> None:
         if self.paper_test:
             self.paper_test.close()
@@ -84,7 +90,7 @@ class Stopping:
         scale = self._scale(steps, iterate.x, zero)
         # Rounding can hold the residual up where a Newton step shows that nothing is left.
         error = min(iterate.residual * progress.last.amplification, progress.last.error_bound)
-        if not steps.residual_bounds_error and iterate.residual > 0:
+        if not self._plan.residual_bounds_error and iterate.residual > 0:
             error = max(error, progress.last.control_length)
         small = error <= self.target * scale
         if errors := steps.errors(iterate, self.tol):
@@ -163,14 +169,9 @@ class Stopping:
     def accuracy(self, progress: Progress, verdict: Verdict, steps: StepSolver) -> Accuracy:
         if self._options.forcing == "fixed":
             return Accuracy()
-        last, residual, residual_bounds_error = (
-            progress.last,
-            verdict.iterate.residual,
-            steps.residual_bounds_error,
-        )
-        enough = (
-            0.3 * self.target * verdict.scale / last.amplification if residual_bounds_error else 0.0
-        )
+        last, residual = progress.last, verdict.iterate.residual
+        bounds_error = self._plan.residual_bounds_error
+        enough = _SAFETY * self.target * verdict.scale / last.amplification if bounds_error else 0.0
         if self._noisy and not verdict.exact:
             # A tenth of the noise in the control: more is wasted, less would bias the average.
             noise = last.control_length
@@ -185,14 +186,15 @@ class Stopping:
         elif not math.isnan(last.residual_predicted):
             mismatch = (residual - last.residual_predicted) / last.residual_before
             relative = max(mismatch, TIGHTEST)
-        if not residual_bounds_error and residual <= 1e3 * self.target * verdict.scale:
+        if not bounds_error and residual <= 1e3 * self.target * verdict.scale:
             # This step's length may end the run, and a loose solve misses the flat directions.
             relative = min(relative, 1e-4)
 
         def final(step: PETSc.Vec) -> float:
-            return 0.3 * self.target * self._scale(steps, verdict.iterate.x + step, 0.0)
+            return _SAFETY * self.target * self._scale(steps, verdict.iterate.x + step, 0.0)
 
-        exact = residual_bounds_error and self._exact_model and verdict.exact and steps.direct
+        exact = bounds_error and self._exact_model and verdict.exact
+        exact = exact and self._plan.solve_to_final_tol
         return Accuracy(relative=relative, enough=enough, final=final if exact else None)
 
     def average_is_accurate(self, progress: Progress, batch_size: int) -> bool:

@@ -16,13 +16,14 @@ from sisqo_pde.errors import InputError
 from sisqo_pde.linalg.blocks import filled, zeros
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.least_squares import row_norms, scaled
-from sisqo_pde.models.interface import Relaxation, Solvers
-from sisqo_pde.options import Options
+from sisqo_pde.models.interface import Published, Relaxation
+from sisqo_pde.plan import Planner
 from sisqo_pde.precondition import units
 from sisqo_pde.sampling.batches import Batch
+from sisqo_pde.solvers.interface import Solvers
 from sisqo_pde.sqp.controls import Controls
 from sisqo_pde.sqp.metric import Metric
-from sisqo_pde.sqp.model import Traits
+from sisqo_pde.sqp.model import ModelPoint, Traits
 from sisqo_pde.sqp.solver import StepSolver
 from sisqo_pde.statement.program import NonlinearProgram
 from sisqo_pde.steps.full_space.minres import KrylovSteps
@@ -52,7 +53,7 @@ def _matrix(matrix: sparse.csr_array) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=MPI.COMM_SELF)
 
 
-class ArrayPoint:
+class ArrayPoint(ModelPoint):
     def __init__(self, model: "ArrayModel", x: PETSc.Vec) -> None:
         self._program, self.x = model.program, x
         self._gradients: dict[Batch, PETSc.Vec] = {}
@@ -112,19 +113,19 @@ class ArrayPoint:
         return matrix
 
 
-class ArraySolvers(Solvers):
+class ArraySolvers(Solvers[ArrayPoint]):
     """R is the objective's unit over the squared lengths. S has the constraints' first units.
 
     Later only a common factor of S changes, so the merit function stays the same.
     """
 
-    def __init__(self, model: "ArrayModel", options: Options) -> None:
-        self._model, self._options = model, options
+    def __init__(self, model: "ArrayModel", planner: Planner) -> None:
+        self._model, self.planner = model, planner
         self.units: tuple[PETSc.Vec, PETSc.Vec] | None = None
 
     def build(self, point: ArrayPoint, batch: Batch) -> StepSolver:
-        options = self._options
-        if options.metric == "euclidean":
+        options, plan = self.planner.options, self.planner.for_program()
+        if plan.preconditioner == "none":
             return KrylovSteps(Metric(), options)
         at = point.derivatives(batch)
         lengths = units.variable_lengths(at, partial(point.curvature, batch))
@@ -142,11 +143,11 @@ class ArraySolvers(Solvers):
         jacobian = scaled(at.jacobian, rows, columns)
         derivatives = jacobian, columns * at.gradient, at.hessian
         here = Linearized(point, batch, lengths, sizes.copy(), columns, rows, *derivatives)
-        kind = ProgramMinres if options.step_solver == "minres" else ProgramSteps
+        kind = ProgramMinres if plan.step_solver == "minres" else ProgramSteps
         return kind(self._model, here, unit, options)
 
     def outdated(self, point: ArrayPoint, batch: Batch) -> bool:
-        return self._options.metric != "euclidean"
+        return self.planner.options.metric != "euclidean"
 
 
 class ArrayFields:
@@ -156,16 +157,14 @@ class ArrayFields:
     def pack(self, group: str, fields: dict[str, Any]) -> PETSc.Vec:
         return _vector(fields[group], np.size(fields[group]), group)
 
-    def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> dict[str, Any]:
-        return {"state": None, "control": x.array_r.copy(), "adjoint": y.array_r.copy()}
-
 
 class ArrayModel:
     relaxations: Sequence[Relaxation] = ()
     traits, fields = Traits(), ArrayFields()
     controls = Controls(slice(None), PETSc.Vec.copy)
 
-    def __init__(self, program: NonlinearProgram, options: Options) -> None:
+    def __init__(self, program: NonlinearProgram, planner: Planner) -> None:
+        options = planner.options
         if options.step_solver == "projected":
             raise InputError("step_solver=projected needs a state, so a ControlProblem.")
         self.program, self.comm, self.source = program, program.comm, program.samples
@@ -175,7 +174,7 @@ class ArrayModel:
             raise InputError("constraints returned no values; at least one is needed.")
         if options.metric != "euclidean":
             self.start = self._off_the_crest(self.at(self.start)).x
-        self.solvers = ArraySolvers(self, options)
+        self.solvers = ArraySolvers(self, planner)
 
     def at(self, x: PETSc.Vec) -> ArrayPoint:
         return ArrayPoint(self, x)
@@ -197,6 +196,9 @@ class ArrayModel:
 
     def solve_state(self, point: ArrayPoint) -> tuple[ArrayPoint, bool]:
         return point, True
+
+    def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> Published:
+        return {"state": None, "control": x.array_r.copy(), "adjoint": y.array_r.copy()}
 
     def close(self) -> None:
         """Nothing is held."""

@@ -9,32 +9,10 @@ from petsc4py import PETSc
 from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.linalg.blocks import Layout
 from sisqo_pde.sampling.sources import Source
-from sisqo_pde.sqp.model import Batch, Model
-from sisqo_pde.sqp.solver import StepSolver
+from sisqo_pde.solvers.interface import PdePoint, PdeSolvers, Solvers
+from sisqo_pde.sqp.model import Model
 
-
-class Solvers(Protocol):
-    """Builds metrics and step solvers at a model's own points."""
-
-    @property
-    def inner_iterations(self) -> int:
-        """Of Krylov solves with the state operator."""
-        return 0
-
-    def build(self, point: Any, batch: Batch) -> StepSolver: ...
-
-    def outdated(self, point: Any, batch: Batch) -> bool:
-        """Whether what was built last no longer fits."""
-        return False
-
-    def fall_back(self) -> bool:
-        """Switch to a sturdier solver, if there is one."""
-        return False
-
-    def adjoint(self, point: Any, gradient: PETSc.Vec, share: float) -> PETSc.Vec | None:
-        """The multipliers that cancel the state's part of a gradient, to the relative error
-        `share`. None if there is no state, or if the step solver's own are exact."""
-        return None
+type Published = dict[str, Any]  # fields of a Result, by name
 
 
 @runtime_checkable
@@ -74,33 +52,55 @@ class Fields(Protocol):
 
     def pack(self, group: str, fields: dict[str, Any]) -> PETSc.Vec: ...
 
-    def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> dict[str, Any]:
-        """The fields of the Result. `held` has the multipliers of the bounds."""
+
+class PdeFields(Fields, Protocol):
+    def unpack(
+        self, group: str, vector: PETSc.Vec, setting: InputValues | None = None
+    ) -> dict[str, Any]:
+        """Entries that are no unknowns have their values under `setting`."""
+
+    def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> Published: ...
+
+    def density(self, forces: PETSc.Vec) -> object:
+        """Forces on the state's unknowns, per volume, as a Result holds them."""
 
 
 class RunModel(Model, Protocol):
-    source: Source | None
     start: PETSc.Vec
     relaxations: Sequence[Relaxation]
 
     @property
-    def solvers(self) -> Solvers: ...
+    def source(self) -> Source | None: ...
+
+    @property
+    def solvers(self) -> Solvers[Any]: ...
 
     @property
     def fields(self) -> Fields: ...
+
+    def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> Published:
+        """`held` has the multipliers of the bounds."""
 
     def close(self) -> None:
         """Put back what evaluating the problem has overwritten."""
 
 
-class PdeModel(RunModel, Protocol):
-    """A model that others can wrap: x holds the state's unknowns, and then the controls'.
-
-    Its points also have `operator`, which solves with A and with its transpose.
-    """
+class EliminableModel(RunModel, Protocol):
+    """x holds the state's unknowns, and then the controls'."""
 
     halves: Layout
     setting: InputValues  # the root of all settings
-    state_limits: tuple[np.ndarray, np.ndarray] | None  # on those unknowns, for a wrapper to keep
 
-    def at(self, x: PETSc.Vec, setting: InputValues | None = None) -> Any: ...
+    def at(self, x: PETSc.Vec, setting: InputValues | None = None) -> PdePoint: ...
+
+
+class PdeModel(EliminableModel, Protocol):
+    """The model of one PDE, which others can wrap."""
+
+    state_limits: tuple[np.ndarray, np.ndarray] | None  # on the state's unknowns
+
+    @property
+    def solvers(self) -> PdeSolvers[Any]: ...
+
+    @property
+    def fields(self) -> PdeFields: ...

@@ -8,7 +8,6 @@ itself, and so its solution, stays the same.
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,25 +15,26 @@ from petsc4py import PETSc
 from sisqo_pde.fem.discretization import CONTROL
 from sisqo_pde.fem.matrices import merged, pruned
 from sisqo_pde.linalg.blocks import Layout, applied
-from sisqo_pde.models.interface import Relaxation, Solvers
+from sisqo_pde.models.interface import Published, Relaxation
 from sisqo_pde.models.stationary import StationaryModel
-from sisqo_pde.options import Options
 from sisqo_pde.precondition.diagnosis import refuse_floating
 from sisqo_pde.sampling.batches import Batch
+from sisqo_pde.solvers.interface import Solvers
 from sisqo_pde.sqp.controls import Controls
 from sisqo_pde.sqp.metric import Metric
+from sisqo_pde.sqp.model import ModelPoint
 from sisqo_pde.steps.full_space.minres import KrylovSteps
 
 
-class NodalModel(Solvers):
+class NodalModel(Solvers["NodalPoint"]):
     """The optimizer's x is the inner model's divided by `variables`, entry by entry."""
 
     relaxations: Sequence[Relaxation] = ()
 
-    def __init__(self, model: StationaryModel, options: Options) -> None:
-        self.inner, self._options, forms = model, options, model.forms
+    def __init__(self, model: StationaryModel) -> None:
+        self.inner, self.planner, forms = model, model.solvers.planner, model.forms
         self.comm, self.source, self.close = model.comm, model.source, model.close
-        self.unpack, self.pack = model.fields.unpack, model.fields.pack
+        self.fields = model.fields
         volume = forms.state_lumps.max()[1]
         width = volume ** (1 / forms.mesh.topology.dim)
         self.traits = replace(
@@ -59,8 +59,10 @@ class NodalModel(Solvers):
         self.jacobian: PETSc.Mat = None  # the last ones, which may be constant
         self.hessian: PETSc.Mat = None
 
-    # The little that it adds to the inner model's is not worth two more objects.
-    solvers = fields = property(lambda self: self)
+    @property
+    def solvers(self) -> "NodalModel":
+        """The little that it adds is not worth another object."""
+        return self
 
     @property
     def inner_iterations(self) -> int:
@@ -74,17 +76,18 @@ class NodalModel(Solvers):
 
     def build(self, point: "NodalPoint", batch: Batch) -> KrylovSteps:
         refuse_floating(self.inner.forms.state, point.inner.operator.matrix)
-        return KrylovSteps(Metric(), self._options)
+        self.planner.for_program()
+        return KrylovSteps(Metric(), self.planner.options)
 
     def solve_state(self, point: "NodalPoint") -> tuple["NodalPoint", bool]:
         solution, solved = self.inner.solve_state(point.inner)
         return self.at(solution.x / self.variables), solved
 
-    def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> dict[str, Any]:
+    def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> Published:
         return self.inner.fields.publish(self.variables * x, self.unscaled(y), None)
 
 
-class NodalPoint:
+class NodalPoint(ModelPoint):
     """With a lumped mass half of the stored entries are zero, so matrices are pruned."""
 
     def __init__(self, model: NodalModel, x: PETSc.Vec) -> None:

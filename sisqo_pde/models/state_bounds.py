@@ -7,7 +7,7 @@ Each update of those removes more of the penalty's bias. The penalty grows only 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
@@ -16,7 +16,7 @@ from petsc4py import PETSc
 
 from sisqo_pde.linalg.blocks import applied, transposed_product
 from sisqo_pde.linalg.breakdown import Breakdown
-from sisqo_pde.models.interface import Relaxation, RunModel
+from sisqo_pde.models.interface import PdeFields, Relaxation, RunModel
 from sisqo_pde.sampling.estimators import Termwise
 from sisqo_pde.sqp.model import Batch
 from sisqo_pde.steps.reduced.bounded import BoundedSteps
@@ -102,9 +102,11 @@ class StateBounds:
             metric.state_weights.copy(),
         )
         pull.array[~bounded] = 0
-        gradient = transposed_product(steps.coupling, metric.state_solver.solve_transposed(pull))
-        control = applied(metric.cost.inverse, gradient)
-        response = metric.layout.part(steps.extend(control), 0)
+        gradient = transposed_product(
+            steps.elimination.coupling, steps.elimination.state_solver.solve_transposed(pull)
+        )
+        control = applied(metric.control.inverse, gradient)
+        response = metric.layout.part(steps.elimination.extend(control), 0)
         moved = response.dot(pull * response)
         factor = _FIRST * max(1.0, control.dot(gradient) / moved if moved else 0.0)
         self.weights = self._spread(factor * pull.array_r)
@@ -135,11 +137,16 @@ class BoundedStateModel:
         self.relaxations: Sequence[Relaxation] = [*inner.relaxations, self.penalty]
         self.solvers, self.fields = (
             _Solvers(inner, self.penalty),
-            _Fields(inner.fields, self.penalty),
+            inner.fields,
         )
 
     def at(self, x: PETSc.Vec) -> "_Point":
         return _Point(self._inner.at(x), self.penalty)
+
+    def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> dict[str, Any]:
+        fields, force = self._inner.publish(x, y, held), y.duplicate()
+        force.array[:] = self.penalty.force(x).array_r[: y.local_size]
+        return fields | {"state_multiplier": cast(PdeFields, self.fields).density(force)}
 
     def solve_state(self, point: "_Point") -> tuple["_Point", bool]:
         solution, solved = self._inner.solve_state(point.inner)
@@ -175,20 +182,7 @@ class _Solvers(_Wrapper):
         inner = self.inner.build(point.inner, batch)
         if self._penalty.weights.norm() == 0:
             self._penalty.calibrate(inner)
-        steps = BoundedSteps(inner.metric, inner.coupling, inner.parameters, self._controls)
-        steps.residual_bounds_error, steps.stiffened, steps.penalty = (
-            inner.residual_bounds_error,
-            inner.stiffened,
-            self._penalty,
-        )
-        return steps
+        return BoundedSteps(inner.parts, inner.parameters, self._controls, self._penalty)
 
     def outdated(self, point: _Point, batch: Batch) -> bool:
         return bool(self.inner.outdated(point.inner, batch))
-
-
-class _Fields(_Wrapper):
-    def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> dict[str, Any]:
-        fields, force = self.inner.publish(x, y, held), y.duplicate()
-        force.array[:] = self._penalty.force(x).array_r[: y.local_size]
-        return fields | {"state_multiplier": self.inner.density(force)}

@@ -1,80 +1,51 @@
 """A control problem as the optimizer sees it: x holds the state's unknowns, then the control's."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
-from sisqo_pde.fem import bounds as fem_bounds
+from sisqo_pde.fem import bounds
 from sisqo_pde.fem.assembly import add_means
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
 from sisqo_pde.fem.fields import FormFields
 from sisqo_pde.fem.input_values import InputValues
-from sisqo_pde.fem.random_inputs import RandomInputs
 from sisqo_pde.linalg.blocks import Block, Layout, block_matrix, scaled
-from sisqo_pde.models.interface import Relaxation
+from sisqo_pde.linalg.elimination import Elimination
+from sisqo_pde.models.base import FormModel, is_affine, traits_of
 from sisqo_pde.models.linearization import Linearization
 from sisqo_pde.models.newton import newton
-from sisqo_pde.options import Options
-from sisqo_pde.plan.stationary import PdeSolvers
+from sisqo_pde.plan import Planner
 from sisqo_pde.precondition.operators import Operators
 from sisqo_pde.sampling.batches import Batch
+from sisqo_pde.solvers.stationary import StationarySolvers
 from sisqo_pde.sqp.controls import Controls, IntegralLimits
-from sisqo_pde.sqp.model import Traits
-from sisqo_pde.statement.analysis import is_pointwise, kink
 from sisqo_pde.statement.problem import ControlProblem
-from sisqo_pde.statement.terminals import storage
 
 
-class StationaryModel:
-    relaxations: Sequence[Relaxation] = ()
-    state_limits: tuple[np.ndarray, np.ndarray] | None
-
-    def __init__(self, problem: ControlProblem, options: Options) -> None:
-        self.comm, self.source = problem.comm, problem.samples
-        self.slots = RandomInputs(self.comm, problem._random_inputs(options.seed))
-        touched = [problem.state, *problem._each("control"), *self.slots.terminals]
-        self.saved = {terminal: storage(terminal).copy() for terminal in touched}
-        try:
-            self._set_up(Discretization(problem, self.slots), options)
-        except BaseException:
-            self.close()
-            raise
-
-    def _set_up(self, forms: Discretization, options: Options) -> None:
+class StationaryModel(FormModel):
+    def _set_up(self, problem: ControlProblem, planner: Planner) -> None:
+        forms = Discretization(problem, self.slots)
         self.forms, self.layout, self.setting = forms, forms.layout, InputValues({})
-        self.fields = FormFields(forms, self.saved, self.setting)
-        self.start = self.fields.pack("variables", self.fields.given())
+        self.fields = fields = FormFields(forms, self.saved, self.setting)
+        self.start = fields.pack("variables", fields.given())
         self.halves, self.state_limits = forms.halves, None
-        if on_state := fem_bounds.state_bounds(forms):
-            fem_bounds.refuse_contradiction(forms, on_state)
+        if on_state := bounds.state_bounds(forms):
+            bounds.refuse_contradiction(forms, on_state)
             self.state_limits = on_state[0][forms.state.free], on_state[1][forms.state.free]
         masses = [Block(i, i, c.mass) for i, c in enumerate(forms.controls, start=CONTROL)]
         self.controls = Controls(
             forms.halves.slices[CONTROL],
             block_matrix(self.layout, self.layout, masses).mult,
-            fem_bounds.control_bounds(forms, on_state),
-            fem_bounds.sparsity_weights(forms),
+            bounds.control_bounds(forms, on_state),
+            bounds.sparsity_weights(forms),
             IntegralLimits.of([(*c._limits, c.name) for c in forms.problem.constraints]),
             self.layout.slices[CONTROL:],
         )
-        self.solvers = PdeSolvers(forms, self.controls, options)
-        unknowns = {*forms.assembler.variables, *forms.problem._each("control")}
-        self.traits = Traits(
-            linear=forms.linear,
-            quadratic=forms.objective.quadratic,
-            shared_hessian=forms.objective.shared_hessian,
-            gauss_newton=forms.objective.nested or bool(forms.objective.terms_at(STATE, STATE)),
-            solvable=True,
-            separable=any(is_separable(forms, i) for i in range(CONTROL, len(self.layout.sizes))),
-            state_matters=any(term.varies for terms in forms.jacobian[CONTROL:] for term in terms),
-            kink=next(filter(None, (kink(form, unknowns) for form in forms.problem._forms)), ""),
-        )
-        # Then one solve with A gives the state.
-        self.affine = not kink(forms.problem.residual, [forms.state.function]) and not any(
-            forms.state.function in term.inputs for term in forms.jacobian[STATE]
-        )
+        self.solvers = StationarySolvers(forms, self.controls, planner)
+        varying = any(term.varies for terms in forms.jacobian[CONTROL:] for term in terms)
+        self.traits = traits_of(forms, [forms.objective], state_matters=varying)
+        self.affine = is_affine(forms)
 
     def at(self, x: PETSc.Vec, setting: InputValues | None = None) -> "StationaryPoint":
         return StationaryPoint(self, x, setting or self.setting)
@@ -82,18 +53,10 @@ class StationaryModel:
     def solve_state(self, point: "StationaryPoint") -> tuple["StationaryPoint", bool]:
         return newton(point, self.layout, self.solvers.solve_linearized, self.affine)
 
-    def close(self) -> None:
-        for terminal, values in self.saved.items():
-            storage(terminal)[...] = values
-
-
-def is_separable(forms: Discretization, part: int) -> bool:
-    terms = forms.objective.terms_at(part, part)
-    own = all(is_pointwise(term.form) and forms.state.function not in term.inputs for term in terms)
-    return own and any(term.varies for term in terms)
-
 
 class StationaryPoint(Linearization):
+    failure = ""
+
     def __init__(self, model: StationaryModel, x: PETSc.Vec, setting: InputValues) -> None:
         super().__init__(model.forms, setting, model.solvers.policy)
         self._model, self.x = model, x
@@ -128,6 +91,15 @@ class StationaryPoint(Linearization):
         blocks = [Block(0, STATE, self.operator.matrix), *self.coupling]
         rows = Layout(self._model.comm, [self._forms.state.size])
         return block_matrix(rows, self._model.layout, blocks)
+
+    @cached_property
+    def elimination(self) -> Elimination:
+        forms, blocks = self._forms, [b._replace(column=b.column - CONTROL) for b in self.coupling]
+        if len(forms.controls) == len(blocks) == 1:
+            return Elimination(forms.halves, self.operator, blocks[0].matrix)
+        rows = Layout(forms.comm, [forms.state.size])
+        coupling = block_matrix(rows, forms.control_layout, blocks)
+        return Elimination(forms.halves, self.operator, coupling)
 
     def value(self, batch: Batch) -> float:
         self.load()

@@ -21,7 +21,7 @@ from sisqo_pde.fem.discretization import STATE
 from sisqo_pde.fem.matrices import from_rows
 from sisqo_pde.linalg.blocks import Apply, Layout, applied, block_diagonal, filled
 from sisqo_pde.linalg.krylov import configure
-from sisqo_pde.precondition.control_metric import ControlBlock
+from sisqo_pde.precondition.control_metric import ControlBlock, with_diagonal
 from sisqo_pde.precondition.operators import Operators
 from sisqo_pde.process.runtime import direct_solver
 
@@ -102,23 +102,30 @@ class CoarseProblem:
         state = factor(source)
         return float(state @ (self._tracking @ state))
 
-    def inverse(self, pieces: list[ControlBlock], held: np.ndarray | None, shift: float) -> Apply:
+    def inverse(
+        self,
+        blocks: list[ControlBlock],
+        held: np.ndarray | None,
+        shift: float,
+        diagonal: np.ndarray | None = None,
+    ) -> Apply:
         """The reduced Hessian's inverse on the entries that no bound holds.
 
         The last one is kept, since the active set stops changing near the solution.
         """
+        blocks = with_diagonal(self._layout, blocks, diagonal)
         key = shift, None if held is None else held.tobytes()
         if self._comm.allreduce(
-            not (self._last and self._last[0] is pieces and self._last[1] == key)
+            not (self._last and self._last[0] is blocks and self._last[1] == key)
         ):
-            self._last = pieces, key, self._solver(pieces, held, shift)
+            self._last = blocks, key, self._solver(blocks, held, shift)
         assert self._last
         solve, nothing = self._last[2], np.zeros(2 * self._basis.size[1])
         return lambda x, y: solve(x, nothing)[0].copy(y)
 
-    def correction(self, pieces: list[ControlBlock]) -> Callable[..., list[PETSc.Vec]]:
+    def correction(self, blocks: list[ControlBlock]) -> Callable[..., list[PETSc.Vec]]:
         """Takes the KKT residuals by state, control and adjoint to changes of these three."""
-        solve, basis = self._solver(pieces, None, 0.0), self._basis
+        solve, basis = self._solver(blocks, None, 0.0), self._basis
         small, own = basis.createVecRight(), slice(*basis.getOwnershipRangeColumn())
 
         def correct(state: PETSc.Vec, control: PETSc.Vec, adjoint: PETSc.Vec) -> list[PETSc.Vec]:
@@ -132,9 +139,9 @@ class CoarseProblem:
 
         return correct
 
-    def _solver(self, pieces: list[ControlBlock], held: np.ndarray | None, shift: float) -> _Solve:
+    def _solver(self, blocks: list[ControlBlock], held: np.ndarray | None, shift: float) -> _Solve:
         comm, sources, loads, count = self._comm, self._sources, self._loads, self._basis.size[1]
-        costs = [piece.hessian(shift) for piece in pieces]
+        costs = [block.hessian(shift) for block in blocks]
         lumps = np.concatenate([abs(_rows(cost)).sum(axis=1) for cost in costs])
         weights = 1 / lumps if held is None else np.where(held, 0.0, 1 / lumps)
         scaled = loads.copy()
@@ -142,9 +149,9 @@ class CoarseProblem:
         response: sparse.sparray = reduce(add, comm.allgather(scaled @ sources))
         operator, tracking = self._operator, self._tracking
         balance = math.sqrt(abs(response.data).max(initial=0) / abs(tracking.data).max()) or 1.0
-        blocks = [[operator, response / -balance], [balance * tracking, self._adjoint]]
+        system = [[operator, response / -balance], [balance * tracking, self._adjoint]]
         # Without a factor there is no coarse correction, and C alone preconditions.
-        factor = _factor(sparse.block_array(blocks, format="csr"), comm) or np.zeros_like
+        factor = _factor(sparse.block_array(system, format="csr"), comm) or np.zeros_like
         cost = block_diagonal(self._layout, [matrix.mult for matrix in costs])
 
         def lumped(pull: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,8 @@
 """Rz, the metric of the controls. It follows the units of each scalar, component and control.
 
-Where the objective has a definite cost with a constant Hessian, Rz is that Hessian. Elsewhere it is
-the mass matrix times the problem's curvature along a smooth field. A cost whose Hessian varies is
-no metric: it can vanish where a step most needs holding back. It still preconditions.
+If the regularization has a constant, definite Hessian, Rz is that Hessian. Otherwise Rz is the mass
+matrix times the problem's curvature along a smooth field. A Hessian that depends on the control
+serves as the preconditioner but not as the norm, since it can vanish where a step needs damping.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from sisqo_pde.fem.controls import Control
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
 from sisqo_pde.fem.matrices import diagonal_matrix, pruned, summed
-from sisqo_pde.linalg.blocks import Apply, Layout, block_diagonal, block_matrix, times
+from sisqo_pde.linalg.blocks import Apply, Layout, block_diagonal, times
 from sisqo_pde.precondition.inverses import Inverse
 from sisqo_pde.precondition.operators import Operators, Policy
 from sisqo_pde.sqp.metric import scaling
@@ -46,25 +46,19 @@ class ControlBlock(NamedTuple):
 
 
 def with_diagonal(
-    layout: Layout, pieces: list[ControlBlock], diagonal: np.ndarray
+    layout: Layout, blocks: list[ControlBlock], diagonal: np.ndarray | None
 ) -> list[ControlBlock]:
-    """Pieces whose preconditioners have this diagonal added."""
+    """Blocks whose preconditioners have this diagonal added."""
+    if diagonal is None:
+        return blocks
     raised = []
-    for piece, where in zip(pieces, layout.slices, strict=True):
-        added = diagonal_matrix(piece.control.unknown.vector(diagonal[where]))
-        raised.append(piece._replace(rest=summed([piece.rest, added]) if piece.rest else added))
+    for block, where in zip(blocks, layout.slices, strict=True):
+        added = diagonal_matrix(block.control.unknown.vector(diagonal[where]))
+        raised.append(block._replace(rest=summed([block.rest, added]) if block.rest else added))
     return raised
 
 
-def coupling_matrix(forms: Discretization, operators: Operators) -> PETSc.Mat:
-    """B, on all controls together."""
-    if len(forms.controls) == len(operators.coupling) == 1:
-        return operators.coupling[0].matrix
-    blocks = [block._replace(column=block.column - CONTROL) for block in operators.coupling]
-    return block_matrix(Layout(forms.comm, [forms.state.size]), forms.control_layout, blocks)
-
-
-def piece(
+def block(
     forms: Discretization, operators: Operators, part: int, curvature: Curvature
 ) -> ControlBlock:
     control, terms = forms.controls[part - CONTROL], forms.objective.terms_at(part, part)
@@ -122,13 +116,13 @@ def _smooth_field(control: Control) -> PETSc.Vec:
     return unknown.vector(0.5 + x[:, 0] + 0.7 * x[:, 1] ** 2 + 0.4 * x[:, 2])
 
 
-def inverse_of(piece: ControlBlock, policy: Policy, matrix: PETSc.Mat) -> Apply:
-    unknown = piece.control.unknown
-    if piece.invert:
-        return piece.invert(matrix)
-    if piece.control.scalars:
+def inverse_of(block: ControlBlock, policy: Policy, matrix: PETSc.Mat) -> Apply:
+    unknown = block.control.unknown
+    if block.invert:
+        return block.invert(matrix)
+    if block.control.scalars:
         return scaling(1 / matrix.getDiagonal())
-    method = "chebyshev" if piece.pointwise else policy.method(unknown, exact=False)
+    method = "chebyshev" if block.pointwise else policy.method(unknown, exact=False)
     return Inverse(matrix, "sisqo_control_", method, unknown).apply
 
 
@@ -150,33 +144,35 @@ def masked(action: Apply, held: np.ndarray | None) -> Apply:
     return action if held is None else apply
 
 
-def joined(layout: Layout, policy: Policy, pieces: list[ControlBlock]) -> ControlMetric:
+def joined(layout: Layout, policy: Policy, blocks: list[ControlBlock]) -> ControlMetric:
     # Beside a `rest`, the matrix is a mass matrix.
-    plain = (piece._replace(pointwise=piece.pointwise or bool(piece.rest)) for piece in pieces)
-    inverses = [inverse_of(piece, policy, piece.matrix) for piece in plain]
+    plain = (block._replace(pointwise=block.pointwise or bool(block.rest)) for block in blocks)
+    inverses = [inverse_of(block, policy, block.matrix) for block in plain]
 
-    def precondition(held: np.ndarray | None, shift: float) -> Apply:
-        actions = []
-        for piece, inverse, where in zip(pieces, inverses, layout.slices, strict=True):
-            if held is None and piece.rest is None:
+    def precondition(
+        held: np.ndarray | None, shift: float, diagonal: np.ndarray | None = None
+    ) -> Apply:
+        actions, raised = [], with_diagonal(layout, blocks, diagonal)
+        for block, inverse, where in zip(raised, inverses, layout.slices, strict=True):
+            if held is None and block.rest is None:
                 actions.append(times(1 / (1 + shift), inverse) if shift else inverse)
                 continue
-            matrix = piece.hessian(shift)
+            matrix = block.hessian(shift)
             matrix = matrix if held is None else without_held(matrix, held[where])
-            actions.append(inverse_of(piece, policy, matrix))
+            actions.append(inverse_of(block, policy, matrix))
         return masked(block_diagonal(layout, actions), held)
 
     parts = []
-    for piece, where in zip(pieces, layout.slices, strict=True):
-        for mask in piece.control.unknown.components:
+    for block, where in zip(blocks, layout.slices, strict=True):
+        for mask in block.control.unknown.components:
             parts.append(np.zeros(layout.size[0], dtype=bool))
             parts[-1][where] = mask
     return ControlMetric(
-        matrix=block_diagonal(layout, [piece.matrix.mult for piece in pieces]),
+        matrix=block_diagonal(layout, [block.matrix.mult for block in blocks]),
         inverse=block_diagonal(layout, inverses),
-        diagonal=layout.join(*(piece.matrix.getDiagonal() for piece in pieces)),
+        diagonal=layout.join(*(block.matrix.getDiagonal() for block in blocks)),
         precondition=precondition,
         parts=parts,
-        definite=all(piece.definite for piece in pieces),
-        ill_posed=any(not (piece.definite or piece.control.scalars) for piece in pieces),
+        definite=all(block.definite for block in blocks),
+        ill_posed=any(not (block.definite or block.control.scalars) for block in blocks),
     )

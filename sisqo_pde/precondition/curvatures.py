@@ -1,16 +1,15 @@
 """How strongly a problem curves along a change of the control, to give that control a scale."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
-from sisqo_pde.precondition.control_metric import coupling_matrix
+from sisqo_pde.linalg.elimination import Elimination
 from sisqo_pde.precondition.operators import Operators
 from sisqo_pde.sqp.controls import Controls
-from sisqo_pde.sqp.model import Batch
+from sisqo_pde.sqp.model import Batch, ModelPoint
 
 
 class Curvatures:
@@ -18,12 +17,13 @@ class Curvatures:
         self,
         forms: Discretization,
         controls: Controls,
-        point: Any,
+        point: ModelPoint,
+        elimination: Elimination,
         operators: Operators,
         batch: Batch,
     ) -> None:
         self._forms, self._controls, self._point = forms, controls, point
-        self._operators, self._batch = operators, batch
+        self._elimination, self._operators, self._batch = elimination, operators, batch
 
     @cached_property
     def _gradient(self) -> PETSc.Vec:
@@ -31,8 +31,7 @@ class Curvatures:
 
     @cached_property
     def _lagrangian(self) -> PETSc.Mat:
-        pull = self._forms.layout.part(self._gradient, STATE)
-        return self._point.hessian(-self._operators.state.solve_transposed(pull), self._batch)
+        return self._point.hessian(self._elimination.adjoint(self._gradient), self._batch)
 
     def along(self, part: int, change: np.ndarray) -> float:
         """The first of these that is not zero: the curvature of the misfit, of the Lagrangian
@@ -40,7 +39,7 @@ class Curvatures:
         forms, operators = self._forms, self._operators
         step = forms.layout.join(*[None] * part, change)
         control = forms.halves.part(step, CONTROL)
-        state = -operators.state.solve(coupling_matrix(forms, operators) @ control)
+        state = self._elimination.response(control)
         blocks = [b for b in operators.hessian if b.row == b.column == STATE]
         found = sum(state.dot(block.matrix @ state) for block in blocks)
         whole = forms.halves.join(state, control)

@@ -14,7 +14,7 @@ from sisqo_pde.linalg.krylov import configure
 from sisqo_pde.precondition.control_metric import ControlBlock, masked, without_held
 from sisqo_pde.precondition.inverses import mumps_ordering
 from sisqo_pde.precondition.operators import Operators
-from sisqo_pde.steps.reduced.projected_metric import Preconditioner
+from sisqo_pde.steps.reduced.projected_metric import ReducedPreconditioner
 
 _MOST = {2: 600_000, 3: 30_000}  # unknowns of the state, by dimension
 _OPTIONS: dict[str, object] = {
@@ -39,12 +39,14 @@ def preconditioner(
     pieces: list[ControlBlock],
     weights: PETSc.Vec,
     stiffness: PETSc.Vec,
-) -> Preconditioner:
+) -> ReducedPreconditioner:
     """For the Hessian `weights + stiffness` on the state, both diagonal."""
     layout = Layout(forms.comm, [*forms.layout.sizes, forms.state.size])
     last, controls = len(layout.sizes) - 1, forms.halves.slices[CONTROL]
 
-    def precondition(held: np.ndarray | None, shift: float) -> Apply:
+    def precondition(
+        held: np.ndarray | None, shift: float, diagonal: np.ndarray | None = None
+    ) -> Apply:
         fixed = np.zeros(forms.control_layout.size[0], dtype=bool) if held is None else held
         masks = [fixed[where] for where in forms.control_layout.slices]
         blocks = [Block(STATE, STATE, diagonal_matrix(weights + stiffness))]

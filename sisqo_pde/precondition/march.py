@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
-from sisqo_pde.fem.discretization import STATE
+from sisqo_pde.fem.discretization import CONTROL, STATE
 from sisqo_pde.fem.time.timeline import Link, Timeline, between
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.marching import marching
@@ -43,6 +44,11 @@ class March:
             self._forward[link.row[1]].append(link)
             self._backward[link.column[1]].append(link.flipped())
         self._rhs = line.forms.state.vector(0.0)
+
+    @cached_property
+    def coupling(self) -> PETSc.Mat:
+        """B, on all controls together."""
+        return self._line.matrix(self.links, [STATE], range(CONTROL, len(self._line.sizes)))
 
     def solve(self, rhs: PETSc.Vec, transposed: bool = False) -> PETSc.Vec:
         line, solution, one = self._line, rhs.duplicate(), self._rhs

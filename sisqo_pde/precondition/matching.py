@@ -14,7 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
-from sisqo_pde.fem.matrices import lumped
+from sisqo_pde.fem.matrices import lumped, summed
 from sisqo_pde.linalg.blocks import (
     Apply,
     Layout,
@@ -24,18 +24,18 @@ from sisqo_pde.linalg.blocks import (
     times,
     transposed_product,
 )
+from sisqo_pde.plan import SolverPlan
 from sisqo_pde.precondition.inverses import (
     Inverse,
-    Method,
     diagonal_sign,
     is_symmetric,
     without_zeros,
 )
-from sisqo_pde.precondition.operators import Operators
+from sisqo_pde.precondition.operators import Operators, Policy
 from sisqo_pde.sqp.metric import Metric
 from sisqo_pde.sqp.parameters import Parameters
 from sisqo_pde.statement import analysis
-from sisqo_pde.steps.full_space.condensed import CondensedSteps, Elimination
+from sisqo_pde.steps.full_space.condensed import Condensation, CondensedSteps
 from sisqo_pde.steps.full_space.minres import KrylovSteps
 
 _UNEVEN = 0.5  # relative distance of a weight from a constant
@@ -95,11 +95,27 @@ def fits(forms: Discretization, operators: Operators) -> bool:
     )
 
 
+def multiples(forms: Discretization, parameters: Parameters) -> tuple[float, float] | None:
+    """B and Hzz as multiples of one mass matrix. Then the control can be eliminated."""
+    terms = forms.jacobian[CONTROL], forms.objective.terms_at(CONTROL, CONTROL)
+    source, cost = (group[0].multiple if len(group) == 1 else None for group in terms)
+    if source is None or cost is None or parameters.residual_norm == "max":
+        return None
+    return source, cost
+
+
+def _control_inverse(forms: Discretization, operators: Operators, policy: Policy) -> Inverse:
+    control, terms = forms.controls[0], forms.objective.terms_at(CONTROL, CONTROL)
+    method = "factor" if control.scalars else policy.method(control.unknown, exact=False)
+    if not control.scalars and all(analysis.is_pointwise(term.form) for term in terms):
+        method = "chebyshev"
+    return Inverse(summed(operators.diagonal(CONTROL)), "sisqo_control_", method, control.unknown)
+
+
 class MatchingMetric:
-    def __init__(
-        self, forms: Discretization, operators: Operators, cost: Inverse, method: Method
-    ) -> None:
-        self._forms, self._operators = forms, operators
+    def __init__(self, forms: Discretization, operators: Operators, policy: Policy) -> None:
+        self._forms, self._operators, self._parameters = forms, operators, policy.planner.options
+        cost, method = _control_inverse(forms, operators, policy), policy.method(forms.state, False)
         self._sign = diagonal_sign(operators.state.matrix)
         lumps = forms.state_lumps
         self._weights = tracking, source = self._current_weights(operators)
@@ -119,13 +135,11 @@ class MatchingMetric:
             times(factor, self.inverse.apply),
         )
 
-    def steps(self, parameters: Parameters, gmres: bool) -> KrylovSteps:
-        """With the control eliminated, if B and Hzz are multiples of one mass matrix."""
-        forms = self._forms
-        terms = forms.jacobian[CONTROL], forms.objective.terms_at(CONTROL, CONTROL)
-        source, cost = (group[0].multiple if len(group) == 1 else None for group in terms)
-        if source is None or cost is None or parameters.residual_norm == "max":
+    def steps(self, plan: SolverPlan) -> KrylovSteps:
+        forms, parameters = self._forms, self._parameters
+        if not (found := multiples(forms, parameters)):
             return KrylovSteps(self.metric, parameters)
+        source, cost = found
 
         def response(multipliers: PETSc.Vec, control: PETSc.Vec) -> None:
             control.array[forms.state.free] = -source / cost * multipliers.array_r
@@ -141,14 +155,13 @@ class MatchingMetric:
             coupling.mult(control, image)
 
         schur = Shell.of(forms.comm, forms.state.size, forms.state.size, product)
-        elimination = Elimination(
+        condensation = Condensation(
             forms.layout, self._cost.matrix, self._cost.apply, self._state_inverse, schur, response
         )
-        steps = CondensedSteps(self.metric, parameters, elimination)
-        steps.coupled = self._coupled() if gmres else None
-        return steps
+        presb = self._presb() if plan.step_solver == "gmres" else None
+        return CondensedSteps(self.metric, parameters, condensation, plan, presb)
 
-    def _coupled(self) -> tuple[Apply, PETSc.Vec]:
+    def _presb(self) -> tuple[Apply, PETSc.Vec]:
         """Axelsson's PRESB: with 2A more in its last block, two solves with F invert the system."""
         state, solve, sign, shift = self._forms.state, self.inverse.apply, self._sign, self._shift
         layout = Layout(state.comm, [state.size] * 2)

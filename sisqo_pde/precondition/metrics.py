@@ -9,7 +9,7 @@ from sisqo_pde.fem.matrices import summed
 from sisqo_pde.fem.unknowns import restricted
 from sisqo_pde.linalg.blocks import applied, block_diagonal
 from sisqo_pde.linalg.breakdown import Breakdown
-from sisqo_pde.precondition.control_metric import coupling_matrix
+from sisqo_pde.linalg.elimination import Elimination
 from sisqo_pde.precondition.inverses import Inverse, is_symmetric
 from sisqo_pde.precondition.operators import Operators, Policy
 from sisqo_pde.sqp.metric import Metric, root_of_product
@@ -52,14 +52,15 @@ def own_metric(forms: Discretization, policy: Policy) -> Metric:
 
 
 def projected_metric(
-    forms: Discretization, operators: Operators, cost: ControlMetric
+    forms: Discretization, operators: Operators, elimination: Elimination, control: ControlMetric
 ) -> ProjectedMetric:
-    return ProjectedMetric.of(
-        forms.halves, operators.state, state_weights(forms, operators, cost), cost
-    )
+    weights = _state_weights(forms, operators, elimination, control)
+    return ProjectedMetric.of(elimination, weights, control)
 
 
-def state_weights(forms: Discretization, operators: Operators, cost: ControlMetric) -> PETSc.Vec:
+def _state_weights(
+    forms: Discretization, operators: Operators, elimination: Elimination, control: ControlMetric
+) -> PETSc.Vec:
     """W: the lumped mass, times the weight of each component in the objective.
 
     One that is not observed, such as a pressure, counts like the control that causes it.
@@ -72,9 +73,9 @@ def state_weights(forms: Discretization, operators: Operators, cost: ControlMetr
         size = mass.sum()
         if not weight:
             if response is None:
-                parts = [cost.vector(part) for part in cost.parts]
-                probe = sum(p / root_of_product(p, applied(cost.matrix, p)) for p in parts)
-                response = operators.state.solve(coupling_matrix(forms, operators) @ probe)
-            weight, size = len(cost.parts), response.dot(mass * response) or size
+                parts = [control.vector(part) for part in control.parts]
+                probe = sum(p / root_of_product(p, applied(control.matrix, p)) for p in parts)
+                response = elimination.response(probe)
+            weight, size = len(control.parts), response.dot(mass * response) or size
         weights.axpy(weight / size, mass)
     return weights

@@ -1,33 +1,25 @@
 """The matrices of a PDE at a point, and the exact solver with its state operator."""
 
-import math
-from typing import NamedTuple
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 from petsc4py import PETSc
 
 from sisqo_pde.fem.unknowns import Unknown
 from sisqo_pde.linalg.blocks import Block, Shell
+from sisqo_pde.plan import Planner
 from sisqo_pde.precondition.inverses import Inverse, Method, Use, diagonal_sign, is_symmetric
-
-# The most unknowns to factor, by dimension: as a preconditioner, and where solves must be exact.
-_FACTOR_LIMITS = {False: {2: 100_000, 3: 5_000}, True: {2: 2_500_000, 3: 50_000}}
-_BY_CYCLES = {2: 50_000, 3: 5_000}  # where some 60 V-cycles solve the whole problem
 
 
 class Policy:
-    """Chooses between factors and multigrid for a whole run, and counts the latter's work."""
+    """What the solvers with A share in one run. It counts the work of multigrid."""
 
-    def __init__(self, linear_solver: str, use: Use) -> None:
-        self.linear_solver, self.use, self.iterations = linear_solver, use, 0
-        self.chose_multigrid = False  # for a state operator, unasked
-        self.by_cycles = False  # the step solver hopes to need little more of A than V-cycles
+    def __init__(self, planner: Planner, use: Use) -> None:
+        self.planner, self.use, self.iterations = planner, use, 0
         self.spare: Inverse | None = None  # of a retired operator
 
     def method(self, unknown: Unknown, exact: bool) -> Method:
-        limits = _BY_CYCLES if self.by_cycles else _FACTOR_LIMITS[exact]
-        limit = limits.get(unknown.space.mesh.topology.dim, math.inf)
-        choice = self.linear_solver
-        if choice == "factor" or (choice == "auto" and unknown.size[1] <= limit):
+        if self.planner.factors(unknown.size[1], unknown.space.mesh.topology.dim, exact):
             return "factor"
         return "multigrid" if exact else "cycle"
 
@@ -39,17 +31,25 @@ class StateOperator:
         self.matrix, self._unknown, self._policy = matrix, unknown, policy
         self._inverse: Inverse | None = None
 
+    @property
+    def method(self) -> Literal["factor", "multigrid"]:
+        factored = self._inverse and self._inverse.method == "factor"
+        if factored or self._policy.method(self._unknown, exact=True) == "factor":
+            return "factor"
+        asked = self._policy.planner.options.linear_solver == "multigrid"
+        return "multigrid" if asked or self._suits_multigrid else "factor"
+
+    @cached_property
+    def _suits_multigrid(self) -> bool:
+        scalar = not self._unknown.function.ufl_shape  # then convection does no harm
+        return bool(diagonal_sign(self.matrix)) and (scalar or is_symmetric(self.matrix))
+
     def inverse(self) -> Inverse:
-        policy, known = self._policy, self._inverse
-        method = policy.method(self._unknown, exact=True)
-        if known and known.method in ("factor", method):
-            return known
-        self._inverse = known = None
+        policy, method = self._policy, self.method
+        if self._inverse and self._inverse.method == method:
+            return self._inverse
+        self._inverse = None
         PETSc.garbage_cleanup(self._unknown.comm)  # frees the factors of earlier points
-        if method == "multigrid" and policy.linear_solver == "auto":
-            scalar = not self._unknown.function.ufl_shape  # then convection does no harm
-            elliptic = diagonal_sign(self.matrix) and (scalar or is_symmetric(self.matrix))
-            method, policy.chose_multigrid = method if elliptic else "factor", bool(elliptic)
         spare, policy.spare = policy.spare, None
         if not (spare and method == "factor" and spare.refactor(self.matrix)):
             spare = Inverse(self.matrix, "sisqo_state_", method, self._unknown, policy.use)

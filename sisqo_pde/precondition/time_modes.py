@@ -24,8 +24,6 @@ from sisqo_pde.precondition.march import March
 from sisqo_pde.precondition.operators import Policy
 
 _MODES, _SWEEPS = 32, 2
-# Below these sizes its set-up and its band, of 150 kB for each step, outweigh what it saves.
-_LEAST_UNKNOWNS, _LEAST_STEPS = 5000, 10
 _MOST_MATRICES = 16  # each is projected by itself
 
 
@@ -108,7 +106,8 @@ def preconditioner(
     """
     jacobian, tracking = march.jacobian.blocks, between(hessian, [STATE], [STATE])
     distinct = {id(link.matrix): link for link in jacobian + tracking}
-    large = line.sizes[STATE][1] >= _LEAST_UNKNOWNS and line.steps >= _LEAST_STEPS
+    tuning = policy.planner.tuning
+    large = line.sizes[STATE][1] >= tuning.modes_least and line.steps >= tuning.modes_least_steps
     plain = all(a.row == a.column and not isinstance(a.matrix, Shell) for a in tracking)
     # Tracking at one time leaves few large eigenvalues, which CG removes sooner by itself.
     throughout = len({link.row for link in tracking}) == line.steps

@@ -8,21 +8,20 @@ smooth ones, through which state, control and adjoint depend on each other.
 from petsc4py import PETSc
 
 from sisqo_pde.fem.discretization import STATE
-from sisqo_pde.linalg.blocks import Apply, Layout, transposed_product
+from sisqo_pde.linalg.blocks import Layout, transposed_product
 from sisqo_pde.precondition.coarse_problem import CoarseProblem
 from sisqo_pde.precondition.control_metric import ControlBlock
 from sisqo_pde.precondition.diagnosis import probe
 from sisqo_pde.precondition.operators import Operators
-from sisqo_pde.steps.reduced.projected import ProjectedSteps
+from sisqo_pde.steps.reduced.projected_metric import KktPreconditioner, ProjectedMetric
 
 
 def two_level(
-    coarse: CoarseProblem, operators: Operators, pieces: list[ControlBlock], steps: ProjectedSteps
-) -> tuple[Apply, PETSc.Vec]:
-    """With the scales of the unknowns."""
-    metric, operator, coupling = steps.metric, operators.state, steps.coupling
+    coarse: CoarseProblem, operators: Operators, blocks: list[ControlBlock], metric: ProjectedMetric
+) -> KktPreconditioner:
+    operator, coupling = operators.state, metric.elimination.coupling
     layout = Layout(metric.layout.comm, [*metric.layout.sizes, metric.layout.sizes[STATE]])
-    correct, tracking = coarse.correction(pieces), operators.diagonal(STATE)
+    correct, tracking = coarse.correction(blocks), operators.diagonal(STATE)
 
     def precondition(residual: PETSc.Vec, change: PETSc.Vec) -> None:
         by_state, by_control, by_adjoint = (layout.part(residual, i) for i in range(3))
@@ -37,9 +36,9 @@ def two_level(
         layout.join(state + more[0], more[1], adjoint + more[2]).copy(change)
 
     # The adjoint counts as much as the control that it causes.
-    weights, diagonal, field = metric.state_weights, metric.cost.diagonal, probe(operator.matrix)
+    weights, diagonal, field = metric.state_weights, metric.control.diagonal, probe(operator.matrix)
     pull = transposed_product(coupling, field)
     share = pull.dot(pull / diagonal) / field.dot(weights * field)
     scales = layout.join(weights, diagonal, share * weights)
     scales.sqrtabs()
-    return precondition, scales
+    return KktPreconditioner(precondition, scales)

@@ -4,7 +4,7 @@ The first group runs the optimizer, and the others only answer its calls. So no 
 on two groups reading the same clock or rounding alike.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
@@ -79,15 +79,15 @@ class Team:
         if self.size == 1:
             return getattr(target, method)(*arguments)
         self._across.bcast((method, arguments))
-        sums, failure = self._contribute(target, method, arguments)
+        sums, failure = self._contribute(getattr(target, method), arguments)
         if failure:
             raise failure
         return sums
 
-    def serve(self, target: Any) -> Any:
+    def serve(self, handler: Callable[[str], Callable[..., list[np.ndarray]]]) -> Any:
         """In the other groups: answer calls. Returns or raises what the first one ends with."""
         while (request := self._across.bcast(None))[0]:
-            self._contribute(target, *request)
+            self._contribute(handler(request[0]), request[1])
         self._release()
         if isinstance(request[1], BaseException):
             raise request[1]
@@ -114,11 +114,11 @@ class Team:
         self._across.Free()
 
     def _contribute(
-        self, target: Any, method: str, arguments: tuple[Any, ...]
+        self, method: Callable[..., list[np.ndarray]], arguments: tuple[Any, ...]
     ) -> tuple[list[np.ndarray], Exception | None]:
         parts, failure = [], None
         try:
-            parts = getattr(target, method)(*arguments)
+            parts = method(*arguments)
         except Exception as error:
             failure = error
         reports = self._across.allgather(failure and _portable(failure))

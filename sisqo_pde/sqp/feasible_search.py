@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -92,7 +91,7 @@ class FeasibleSearch(MeritSearch):
 
     def _judged(self, x: PETSc.Vec, size: float, solved: bool) -> Move:
         model, iterate, d, controls = self.model, self.iterate, self.rule.d, self.model.controls
-        point: Any = model.at(controls.clip(x, iterate.x))
+        point = model.at(controls.clip(x, iterate.x))
         point, solved = (point, True) if solved else model.solve_state(point)
         if not solved:
             return Move(point, size, math.inf)

@@ -32,12 +32,10 @@ class Traits:
 
 
 class ModelPoint(Protocol):
-    """All that is known at the point x. Each part is computed when it is first needed.
-
-    Under limits on integrals it also has `integrals`, `integral_gradients` and `integral_hessian`.
-    """
+    """All that is known at the point x. Each part is computed when it is first needed."""
 
     x: PETSc.Vec
+    failure: str = ""  # where `solve_state` has failed, if it can tell
 
     @property
     def constraints(self) -> PETSc.Vec: ...
@@ -51,6 +49,19 @@ class ModelPoint(Protocol):
 
     def hessian(self, y: PETSc.Vec | None, batch: Batch) -> PETSc.Mat:
         """Of f + y'c, or of f alone."""
+
+    @property
+    def integrals(self) -> np.ndarray:
+        """The values of the integrals that have limits."""
+        return np.zeros(0)
+
+    @property
+    def integral_gradients(self) -> list[PETSc.Vec]:
+        return []
+
+    def integral_hessian(self, weights: np.ndarray) -> PETSc.Mat | None:
+        """Of their weighted sum. None if it is zero."""
+        return None
 
 
 class Model(Protocol):
@@ -73,6 +84,6 @@ def random_direction(like: PETSc.Vec, seed: int, number: int) -> PETSc.Vec:
     return direction
 
 
-def sizes_of_integrals(point: Any) -> np.ndarray:
+def sizes_of_integrals(point: ModelPoint) -> np.ndarray:
     """In their own units, and without the cancellation of their terms."""
     return abs(point.integrals) + abs(point.x).mDot([abs(g) for g in point.integral_gradients])

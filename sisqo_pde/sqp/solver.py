@@ -41,14 +41,10 @@ class StepSolver(ABC):
 
     longest_step = math.inf
     restarts_cheaply = False  # its tangential solver converges at a steady rate
-    residual_bounds_error = (
-        False  # in its metric, the KKT residual is about the error of the control
-    )
     any_rank = False  # where no normal step helps, a tangential one may lead on
     settles = False  # `settle` replaces the second-order correction
     violation_unit = 0.0  # if positive, |c| over this is one norm in all metrics of the run
     solves_state = False  # it has an exact solver with A, so a feasible point is cheap
-    direct = False  # a single tangential solve goes all the way to the run's tolerance
     first_damping = least_damping = 0.0
 
     def __init__(self, metric: Metric, parameters: Parameters) -> None:

@@ -11,16 +11,19 @@ from sisqo_pde.errors import InputError
 from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.linalg.blocks import Layout, filled
 from sisqo_pde.linalg.breakdown import Breakdown
+from sisqo_pde.models.interface import PdeModel
 from sisqo_pde.options import Options
+from sisqo_pde.plan import Planner
 from sisqo_pde.process.groups import Team
+from sisqo_pde.reduced.model import ReducedModel
 from sisqo_pde.sampling.batches import Batch, drawn, single
 from sisqo_pde.sampling.sources import FiniteSum, Sample
 from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.statement.time import Series
+from sisqo_pde.uncertainty.failure import SampleFailure
 from sisqo_pde.uncertainty.nominal import Nominal
 from sisqo_pde.uncertainty.objective import Objective
 from sisqo_pde.uncertainty.passes import Arrays
-from sisqo_pde.uncertainty.terms import ReducedTerms, SampleFailure
 
 _SURVEYED = 64  # samples, where the objective is not asked for
 
@@ -31,7 +34,7 @@ class RandomFields:
     def __init__(
         self,
         nominal: Nominal,
-        terms: ReducedTerms,
+        terms: ReducedModel,
         objective: Objective,
         team: Team,
         options: Options,
@@ -77,7 +80,7 @@ class RandomFields:
         inputs = map(np.asarray, self._nominal.setting.values.values())
         return [self._terms.nominal(x.array_r).point.x.array_r.copy(), *inputs]
 
-    def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> dict[str, Any]:
+    def publish(self, x: PETSc.Vec, held: np.ndarray | None) -> dict[str, Any]:
         nominal, objective, passes = self._nominal, self._objective, self._objective.passes
         if not (self._moments or objective.findings()["failure"]):
             batch = drawn(self._inner.comm, nominal.source, self._options.seed, 0, _SURVEYED)
@@ -117,11 +120,11 @@ class RandomFields:
         return []
 
 
-def _unpacked(inner: Any, x: PETSc.Vec, setting: InputValues) -> dict[str, Any]:
+def _unpacked(inner: PdeModel, x: PETSc.Vec, setting: InputValues) -> dict[str, Any]:
     return dict(inner.fields.unpack("variables", x, setting))
 
 
-def _states(inner: Any, x: PETSc.Vec, setting: InputValues) -> list[Any]:
+def _states(inner: PdeModel, x: PETSc.Vec, setting: InputValues) -> list[Any]:
     return [f for name, f in _unpacked(inner, x, setting).items() if name.startswith("state")]
 
 
@@ -141,12 +144,12 @@ def state_for_sample(
                 "dictionary from each random input to its value."
             )
         sample = source.term(int(sample))
-    with closing(Nominal(problem, options)) as nominal:
+    with closing(Nominal(problem, Planner(options, random=True))) as nominal:
         [(values, _)] = nominal.slots.read(single(problem.comm, sample))  # type: ignore[arg-type]
         inputs = dict(zip(nominal.slots.terminals, map(np.array, values), strict=True))
         setting = InputValues(inputs, nominal.inner.setting)
         try:
-            term = ReducedTerms(nominal.inner, nominal.setting).at(controls, setting, None)
+            term = ReducedModel(nominal.inner, nominal.setting).at(controls, setting, None)
         except Breakdown as failure:
             raise InputError(f"The sample fails. {failure}") from None
         return _as_published(problem, _states(nominal.inner, term.point.x, setting))

@@ -20,8 +20,14 @@ class Member:
         self._team, self._build = team, build
         self.model: Any = None
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.model.fields, name, None) or getattr(self.model.passes, name)
+    def handler(self, method: str) -> Callable[..., list[np.ndarray]]:
+        """The method that the first group's call means."""
+        if method == "build":
+            return self.build
+        model = self.model
+        return (
+            model.fields.make_fields if method == "make_fields" else getattr(model.passes, method)
+        )
 
     def open(self, options: Options) -> Any:
         """From the first group. Returns its model, which the caller closes."""

@@ -13,22 +13,25 @@ import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.errors import InputError
+from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.linalg.blocks import Layout, Shell, applied, block_matrix, filled
-from sisqo_pde.options import Options
+from sisqo_pde.linalg.elimination import without_state
+from sisqo_pde.models.interface import Published
 from sisqo_pde.process.groups import Team
+from sisqo_pde.reduced.model import ReducedModel
 from sisqo_pde.sampling.batches import Batch, drawn
 from sisqo_pde.sampling.sources import Source
+from sisqo_pde.solvers.interface import PdePoint
 from sisqo_pde.sqp.controls import Controls
 from sisqo_pde.statement.analysis import depends
 from sisqo_pde.statement.problem import ControlProblem
-from sisqo_pde.statement.risk import MeanVariance
+from sisqo_pde.uncertainty.failure import FAILURES, SampleFailure
 from sisqo_pde.uncertainty.fields import RandomFields
 from sisqo_pde.uncertainty.nominal import Nominal
-from sisqo_pde.uncertainty.objective import FAILURES, Objective, ObjectiveAt, weights_of
+from sisqo_pde.uncertainty.objective import Objective, ObjectiveAt, weights_of
 from sisqo_pde.uncertainty.passes import Passes
 from sisqo_pde.uncertainty.risk import measure_of
 from sisqo_pde.uncertainty.steps import RandomSolvers
-from sisqo_pde.uncertainty.terms import ReducedTerms, SampleFailure
 
 _EVALUATED = 1000  # samples, by default
 
@@ -36,11 +39,13 @@ _EVALUATED = 1000  # samples, by default
 class RandomModel:
     source: Source | None
 
-    def __init__(self, nominal: Nominal, options: Options, team: Team) -> None:
+    def __init__(self, nominal: Nominal, team: Team) -> None:
+        options = nominal.planner.options
         problem, inner, risk = nominal.problem, nominal.inner, nominal.risk
         self.comm, self.source, self.close = inner.comm, nominal.source, nominal.close
         self.nominal, self.team, halves = nominal, team, inner.halves
-        self.layout = Layout(self.comm, [(0, 0), halves.sizes[1]])
+        self.halves, self.setting = Layout(self.comm, [(0, 0), halves.sizes[1]]), nominal.setting
+        self.elimination = without_state(self.halves)
         self.start, self.controls = halves.part(inner.start, 1), _controls(inner.controls, halves)
         self.traits = replace(
             inner.traits,
@@ -48,14 +53,15 @@ class RandomModel:
             shared_hessian=False,
             state_matters=False,
         )
-        self.terms = ReducedTerms(inner, nominal.setting)
+        self.terms = ReducedModel(inner, nominal.setting)
         self.passes = Passes(self.terms, nominal.slots, nominal.source, self.start, options, team)
         measure = measure_of(risk, self.start)
         self.objective = Objective(self.passes, measure, self.traits.quadratic, self.start)
         self.relaxations, self.least_batch = measure.relaxations, measure.least_batch
-        self.solvers = RandomSolvers(self, options, convex=not isinstance(risk, MeanVariance))
+        parts = self.terms, self.objective, self.elimination, self.controls
+        self.solvers = RandomSolvers(nominal, *parts)
         self.fields = RandomFields(nominal, self.terms, self.objective, team, options)
-        self.no_rows = block_matrix(Layout(self.comm, [(0, 0)]), self.layout, [])
+        self.no_rows = block_matrix(Layout(self.comm, [(0, 0)]), self.halves, [])
         self.random_limits = _has_random_limits(problem, nominal)
         if self.random_limits and self.passes.whole is None:
             raise InputError(
@@ -64,11 +70,14 @@ class RandomModel:
                 "Draw a FiniteSum from it, or constrain the controls alone."
             )
 
-    def at(self, x: PETSc.Vec) -> "RandomPoint":
+    def at(self, x: PETSc.Vec, setting: InputValues | None = None) -> "RandomPoint":
         return RandomPoint(self, x)
 
     def solve_state(self, point: "RandomPoint") -> tuple["RandomPoint", bool]:
         return point, True
+
+    def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> Published:
+        return self.fields.publish(x, held)
 
     def costs(self, x: np.ndarray, count: int | None, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """Of so many draws, or of the whole sum, with their weights."""
@@ -99,10 +108,12 @@ def _has_random_limits(problem: ControlProblem, nominal: Nominal) -> bool:
 
 
 class RandomPoint(ObjectiveAt):
+    failure = ""
+
     def __init__(self, model: RandomModel, x: PETSc.Vec) -> None:
         super().__init__(model.objective, x)
-        self._model, self.jacobian = model, model.no_rows
-        self.constraints = model.layout.part(x, 0)
+        self._model, self.jacobian, self.elimination = model, model.no_rows, model.elimination
+        self.constraints = model.halves.part(x, 0)
 
     def value(self, batch: Batch) -> float:
         if batch.final:  # one pass serves the objective and the state's moments
@@ -116,7 +127,7 @@ class RandomPoint(ObjectiveAt):
         return self.curvature(batch, newton=y is not None)
 
     @cached_property
-    def _stateless(self) -> Any:
+    def _stateless(self) -> PdePoint:
         """Enough for integrals of the controls alone."""
         nominal = self._model.nominal
         return nominal.inner.at(nominal.inner.halves.join(None, self.x), nominal.setting)

@@ -5,12 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from sisqo_pde.errors import InputError
 from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.fem.random_inputs import RandomInputs
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.models.pde import pde_model
-from sisqo_pde.options import Options
+from sisqo_pde.plan import Planner
 from sisqo_pde.sampling.batches import Batch, drawn, whole_sum
 from sisqo_pde.sampling.sources import FiniteSum
 from sisqo_pde.statement.problem import ControlProblem
@@ -21,25 +20,20 @@ _SAMPLES = 16
 
 
 class Nominal:
-    """`inner` takes the random inputs from a Setting. The nominal one only preconditions."""
+    """`inner` takes the random inputs from an InputValues. The nominal ones only precondition."""
 
-    def __init__(self, problem: ControlProblem, options: Options) -> None:
+    def __init__(self, problem: ControlProblem, planner: Planner) -> None:
         assert problem.samples is not None
         self.problem, self.source, self.risk = problem, problem.samples, checked_risk(problem.risk)
-        paper = options.metric == "euclidean" or options.stopping == "paper"
-        if paper or problem.metric or options.step_solver == "minres":
-            raise InputError(
-                "A random PDE or a risk needs the projected step solver. So it does not go with a "
-                "metric of your own, step_solver=minres or the paper's preset."
-            )
+        self.planner, options = planner, planner.options
+        paper = options.stopping == "paper"
+        planner.require_reduced("A random PDE or a risk needs", paper or bool(problem.metric))
         self.slots = RandomInputs(problem.comm, problem._random_inputs(options.seed))
         values = dict(zip(self.slots.terminals, self._means(options.seed), strict=True))
         self._saved = {terminal: storage(terminal).copy() for terminal in values}
         InputValues(values).write()
         try:
-            self.inner = pde_model(
-                replace(problem, samples=None, risk=None), replace(options, step_solver="projected")
-            )
+            self.inner = pde_model(replace(problem, samples=None, risk=None), planner)
         except BaseException:
             InputValues(self._saved).write()
             raise

@@ -10,11 +10,10 @@ from petsc4py import PETSc
 
 from sisqo_pde.linalg.blocks import Shell, filled
 from sisqo_pde.sampling.batches import Batch
+from sisqo_pde.uncertainty.failure import FAILURES, SampleFailure
 from sisqo_pde.uncertainty.passes import Passes
 from sisqo_pde.uncertainty.risk import Mean, Weighing
-from sisqo_pde.uncertainty.terms import SampleFailure
 
-FAILURES = ("singular_operator", "infeasible", "not_finite", "krylov_stalled")
 _MOST_PRODUCTS = 40
 _IN_SPAN = 1e-10
 _KEPT = 1e-3  # the share of a gradient that an update has to leave
@@ -75,6 +74,10 @@ class Objective:
         self.refusal = ""  # why a trial point last had no value
         self.failure: SampleFailure | None = None  # in the final pass
         self.error = math.nan  # of the final value
+
+    def measure_in(self, scale: PETSc.Vec) -> None:
+        """Take the diagonal of the current metric as the unit of the variables."""
+        self.scale = scale
 
     def gradient(self, x: PETSc.Vec, batch: Batch, slopes: np.ndarray, keep: bool) -> PETSc.Vec:
         """A constant Hessian remembers the last step. That saves a pass, unless digits cancel."""

@@ -20,9 +20,10 @@ from sisqo_pde.options import Options
 from sisqo_pde.process.communicators import has_spare_communicators
 from sisqo_pde.process.groups import Team
 from sisqo_pde.process.memory import node_memory, resident_memory
+from sisqo_pde.reduced.model import FullModel, ReducedModel
 from sisqo_pde.sampling.batches import Batch, drawn, whole_sum
 from sisqo_pde.sampling.sources import FiniteSum, Source
-from sisqo_pde.uncertainty.terms import SampleFailure, Terms
+from sisqo_pde.uncertainty.failure import SampleFailure
 
 type Numbers = range | None  # of a drawn batch, or None for the whole sum
 type Arrays = list[np.ndarray]
@@ -86,7 +87,7 @@ class Passes:
 
     def __init__(
         self,
-        terms: Terms,
+        terms: FullModel | ReducedModel,
         slots: RandomInputs,
         source: Source,
         like: PETSc.Vec,
@@ -109,7 +110,7 @@ class Passes:
         costs = np.zeros(self._count(numbers))
         for i, term, _ in self._each(numbers, x, keep or numbers is None):
             with term() as found:
-                costs[i] = _finite(found.cost)
+                costs[i] = _finite(found.value)
         return [costs]
 
     def gradient(self, numbers: Numbers, x: np.ndarray, slopes: np.ndarray, keep: bool) -> Arrays:
@@ -172,16 +173,16 @@ class Passes:
         means, squares = ([np.zeros(centre.shape) for centre in centres] for _ in "ab")
         for i, term, weight in self._each(numbers, x, keep=False):
             with term() as found:
-                costs[i] = _finite(found.cost)
+                costs[i] = _finite(found.value)
                 adjoint += weight * found.adjoint.array_r
-                values = [found.point.x.array_r, *found.inputs]
+                values = [found.point.x.array_r, *found.setting.values.values()]
             for value, centre, mean, square in zip(values, centres, means, squares, strict=True):
                 mean += weight * (value - centre)
                 square += weight * (value - centre) ** 2
         return [costs, adjoint, *means, *squares]
 
     def solves(self) -> Arrays:
-        return [np.array([self._terms.solves])]
+        return [np.array([self._terms.solves.forward + self._terms.solves.adjoint])]
 
     def _count(self, numbers: Numbers) -> int:
         return len(self.whole or () if numbers is None else numbers)
@@ -228,7 +229,6 @@ class Passes:
                     terms.at(self._x, entry.setting, entry.term),
                     self._version,
                 )
-                entry.term.inputs = list(entry.setting.values.values())
             yield entry.term
         except Breakdown as cause:
             named = entry is not None and cause.status != "max_seconds"

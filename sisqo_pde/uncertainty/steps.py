@@ -1,36 +1,44 @@
 """The step solver of a random PDE: projected CG, preconditioned by the nominal PDE."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
-from sisqo_pde.linalg.blocks import Apply, Layout, applied, block_matrix
-from sisqo_pde.models.interface import Solvers
-from sisqo_pde.options import Options
+from sisqo_pde.linalg.blocks import Apply, applied
+from sisqo_pde.linalg.elimination import Elimination
+from sisqo_pde.reduced.model import ReducedModel
 from sisqo_pde.sampling.batches import Batch
+from sisqo_pde.solvers.interface import Solvers
+from sisqo_pde.sqp.controls import Controls
+from sisqo_pde.sqp.model import ModelPoint
+from sisqo_pde.statement.risk import MeanVariance
 from sisqo_pde.steps.reduced.bounded import projected_steps
 from sisqo_pde.steps.reduced.projected import ProjectedSteps
-from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric
+from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric, ReducedParts
+from sisqo_pde.uncertainty.nominal import Nominal
+from sisqo_pde.uncertainty.objective import Objective
 
 _INNER_TOLERANCE = 0.03
 _MOST_INNER = 50
 _LEAST_SAMPLES = 12  # in a Hessian. With fewer, the nominal one costs more than it saves
 
 
-class _NoState:
-    def solve(self, rhs: PETSc.Vec) -> PETSc.Vec:
-        return rhs.duplicate()
+class RandomSolvers(Solvers[ModelPoint]):
+    """`elimination` is that of no state: the variables are the controls."""
 
-    solve_transposed = solve
-
-
-class RandomSolvers(Solvers):
-    def __init__(self, model: Any, options: Options, convex: bool) -> None:
-        self._terms, self._objective, self._inner = model.terms, model.objective, model.terms.inner
-        self._layout, self._controls = model.layout, model.controls
-        self._options, self._convex = options, convex
-        self._hessian: tuple[PETSc.Vec, int] = model.start, 0
+    def __init__(
+        self,
+        nominal: Nominal,
+        terms: ReducedModel,
+        objective: Objective,
+        elimination: Elimination,
+        controls: Controls,
+    ) -> None:
+        self._inner, self.planner, self._terms = nominal.inner, nominal.planner, terms
+        self._objective, self._elimination, self._controls = objective, elimination, controls
+        self._convex = not isinstance(nominal.risk, MeanVariance)
+        self._hessian: tuple[PETSc.Vec, int] = elimination.layout.join(), 0
 
     @property
     def inner_iterations(self) -> int:
@@ -40,46 +48,39 @@ class RandomSolvers(Solvers):
         """The next solves are with a Hessian at x, of so many samples."""
         self._hessian = x, samples
 
-    def build(self, point: Any, batch: Batch) -> ProjectedSteps:
-        terms, layout = self._terms, self._layout
-        nominal = self._inner.solvers.build(terms.nominal(point.x.array_r).point, terms.only)
-        cost, nothing = nominal.metric.cost, Layout(layout.comm, layout.sizes[:1])
-        metric = ProjectedMetric.of(layout, _NoState(), nothing.join(), cost)
-        coupling = block_matrix(nothing, Layout(layout.comm, layout.sizes[1:]), [])
-        steps = projected_steps(metric, coupling, self._options, self._controls)
-        steps.residual_bounds_error, self._objective.scale = (
-            nominal.residual_bounds_error and self._convex,
-            cost.diagonal,
-        )
-        plain = nominal.precondition
+    def build(self, point: ModelPoint, batch: Batch) -> ProjectedSteps:
+        terms, no_state = self._terms, self._elimination
+        nominal = self._inner.solvers.parts(terms.nominal(point.x.array_r).point, terms.batch)
+        plan = self.planner.for_samples(self._convex, self._controls.limits is not None)
+        control = nominal.metric.control
+        metric = ProjectedMetric.of(no_state, no_state.layout.part(point.x, 0), control)
+        self._objective.measure_in(control.diagonal)
 
-        def precondition(held: np.ndarray | None, shift: float) -> Apply:
-            x, samples = self._hessian
-            # The null space of limits on integrals needs a linear preconditioner.
-            if samples < _LEAST_SAMPLES or self._controls.limits:
-                return plain(held, shift)
+        def precondition(
+            held: np.ndarray | None, shift: float, diagonal: np.ndarray | None = None
+        ) -> Apply:
+            (x, samples), plain = self._hessian, nominal.precondition(held, shift, diagonal)
+            if samples < _LEAST_SAMPLES or not plan.nominal_pde or diagonal is not None:
+                return plain
             term = terms.nominal(x.array_r)
 
             def product(d: PETSc.Vec) -> PETSc.Vec:
                 image = term.product(d, newton=False)
-                return image + shift * applied(cost.matrix, d) if shift else image
+                return image + shift * applied(control.matrix, d) if shift else image
 
-            return _roughly_inverse(product, plain(held, shift))
+            return _roughly_inverse(product, plain)
 
-        steps.precondition = precondition
-        return steps
+        parts = ReducedParts(plan, metric, precondition)
+        return projected_steps(parts, self.planner.options, self._controls)
 
-    def outdated(self, point: Any, batch: Batch) -> bool:
+    def outdated(self, point: ModelPoint, batch: Batch) -> bool:
         terms, traits = self._terms, self._inner.traits
         if traits.linear and traits.quadratic:
             return False
-        return bool(self._inner.solvers.outdated(terms.nominal(point.x.array_r).point, terms.only))
-
-    def fall_back(self) -> bool:
-        return bool(self._inner.solvers.fall_back())
+        return self._inner.solvers.outdated(terms.nominal(point.x.array_r).point, terms.batch)
 
 
-def _roughly_inverse(product: Any, inverse: Apply) -> Apply:
+def _roughly_inverse(product: Callable[[PETSc.Vec], PETSc.Vec], inverse: Apply) -> Apply:
     """A few steps of CG, which end at negative curvature. `inverse` keeps held entries at zero."""
 
     def apply(rhs: PETSc.Vec, solution: PETSc.Vec) -> None:

@@ -8,11 +8,11 @@ from dolfinx import fem
 from heat import Heat, on_edge
 from scipy import sparse
 from scipy.optimize import fsolve
+from tuned import solve_tuned
 from ufl import dx, grad, inner
 
 import sisqo_pde as sp
 from problems import burgers, heating, plume
-from sisqo_pde.precondition import time_modes
 from sisqo_pde.precondition.inverses import Inverse
 
 MU = 2 * np.pi**2
@@ -100,17 +100,18 @@ def test_krylov_counts_are_level_and_one_factor_serves_all_steps(monkeypatch):
 @pytest.mark.parametrize(
     "lagging", [False, pytest.param(True, marks=[pytest.mark.parallel, pytest.mark.long])]
 )
-def test_smooth_modes_cut_the_counts_and_leave_the_answer(lagging, monkeypatch):
+def test_smooth_modes_cut_the_counts_and_leave_the_answer(lagging):
     results = []
     for least in (np.inf, 0):
-        monkeypatch.setattr(time_modes, "_LEAST_UNKNOWNS", least)
         heat = Heat(np.r_[np.linspace(0, 0.2, 6), np.linspace(0.3, 0.8, 6)], 12)
         heat.cost.value, earlier = 1e-4, fem.Function(heat.space)
         changes = {
             "residual": heat.residual((heat.z + 2 * earlier) / 3),
             "time": heat.time(previous_control={heat.z: earlier}),
         }
-        results.append(sp.solve(heat.problem(**changes if lagging else {})))
+        results.append(
+            solve_tuned(heat.problem(**changes if lagging else {}), {"modes_least": least})
+        )
     plain, better = results
     assert plain.converged and better.converged
     assert better.krylov_iterations <= plain.krylov_iterations / 3

@@ -9,31 +9,26 @@ import pytest
 import ufl
 from dolfinx import fem
 from oracles import PaperProblem
+from tuned import solve_tuned
 
 import sisqo_pde as sp
 from problems import boundary, distributed
-from sisqo_pde.precondition import coarse, operators
-from sisqo_pde.steps.full_space import gmres
+from sisqo_pde.precondition import coarse
 from sisqo_pde.steps.reduced.interior import InteriorPoint
 
 pytestmark = pytest.mark.parallel
 
-
-@pytest.fixture
-def on_small_meshes(monkeypatch):
-    monkeypatch.setattr(coarse, "_LEAST_STATES", 0)
-    monkeypatch.setattr(coarse, "_LEAST_IN_PLANE", 0)
-    monkeypatch.setattr(coarse, "_COARSENING", {2: 4, 3: 8})
+AS_IF_LARGE = {"coarse_least": 0, "coarse_least_free": 0, "coarsening": {2: 4, 3: 8}}
+BY_CYCLES = AS_IF_LARGE | {"factor_convex": {2: 0}}
 
 
 @pytest.mark.parametrize("solver", ["factor", "multigrid"])
-def test_it_saves_iterations_and_cycles(request, solver):
+def test_it_saves_iterations_and_cycles(solver):
     direct, plain = (
         PaperProblem("boundary", 40),
         sp.solve(boundary.problem(40), linear_solver=solver),
     )
-    request.getfixturevalue("on_small_meshes")
-    result = sp.solve(boundary.problem(40), linear_solver=solver)
+    result = solve_tuned(boundary.problem(40), AS_IF_LARGE, linear_solver=solver)
     assert result.converged and direct.control_error(result, direct.control()) < 1e-6
     assert direct.state_error(result) < 1e-8
     assert result.krylov_iterations <= plain.krylov_iterations / 2
@@ -50,16 +45,16 @@ def test_bounds_with_small_regularization_take_few_iterations(module, limit):
 
 @pytest.mark.long
 def test_interior_points_find_the_zeros_that_active_sets_find(monkeypatch):
-    def solve():
+    def solve(**thresholds):
         problem = boundary.problem(16, regularization=1e-7, lower=-4)
         upper = lambda x: np.where(x[0] < 0.2, -4.0, np.inf)  # noqa: E731 - fixed on the left
-        return sp.solve(dataclasses.replace(problem, sparsity=1e-4, upper=upper), tol=1e-8)
+        problem = dataclasses.replace(problem, sparsity=1e-4, upper=upper)
+        return solve_tuned(problem, thresholds, tol=1e-8)
 
     entries, run = [], InteriorPoint.run
     monkeypatch.setattr(InteriorPoint, "run", lambda *given: entries.append(1) or run(*given))
     result = solve()
-    monkeypatch.setattr(coarse, "_VERY_STIFF", np.inf)
-    plain = solve()
+    plain = solve(very_stiff=np.inf)
     assert result.converged and plain.converged and len(entries) == 1
     assert result.krylov_iterations < plain.krylov_iterations / 3
     ours, theirs = result.control.x.array, plain.control.x.array
@@ -68,28 +63,21 @@ def test_interior_points_find_the_zeros_that_active_sets_find(monkeypatch):
 
 
 @pytest.mark.long
-def test_a_lattice_that_misses_boundary_layers_costs_a_few_times_the_work_at_most(request):
-    def solve():
+def test_a_lattice_that_misses_boundary_layers_costs_a_few_times_the_work_at_most():
+    def solve(**thresholds):
         problem = boundary.problem(32)
         w, v = problem.state, problem.residual.arguments()[0]
         flow = 0.01 * ufl.inner(ufl.grad(w), ufl.grad(v)) + (w.dx(0) + w) * v
         residual = flow * ufl.dx - problem.control * v * ufl.ds(w.function_space.mesh)
-        return sp.solve(dataclasses.replace(problem, residual=residual))
+        return solve_tuned(dataclasses.replace(problem, residual=residual), thresholds)
 
-    plain = solve()
-    request.getfixturevalue("on_small_meshes")
-    result = solve()
+    plain, result = solve(), solve(**AS_IF_LARGE)
     assert result.converged and result.control_norm == pytest.approx(plain.control_norm, rel=1e-6)
     assert plain.krylov_iterations != result.krylov_iterations <= 4 * plain.krylov_iterations
 
 
-@pytest.fixture
-def by_cycles(monkeypatch, on_small_meshes):
-    monkeypatch.setattr(operators, "_BY_CYCLES", {2: 0})
-
-
-def test_v_cycles_stand_in_for_solves(by_cycles):
-    direct, result = PaperProblem("boundary", 48), sp.solve(boundary.problem(48))
+def test_v_cycles_stand_in_for_solves():
+    direct, result = PaperProblem("boundary", 48), solve_tuned(boundary.problem(48), BY_CYCLES)
     assert result.converged and direct.control_error(result, direct.control()) < 1e-6
     assert direct.state_error(result) < 1e-8
     assert 2 * result.krylov_iterations < result.inner_iterations <= 100
@@ -97,15 +85,15 @@ def test_v_cycles_stand_in_for_solves(by_cycles):
 
 @pytest.mark.long
 @pytest.mark.parametrize("most", [60, 2], ids=["at once", "given up"])
-def test_v_cycles_with_convection_agree_with_a_factor(by_cycles, monkeypatch, most):
+def test_v_cycles_with_convection_agree_with_a_factor(most):
     def solve(**options):
         problem = distributed.problem(40, regularization=1e-3)
         w, v = problem.state, problem.residual.arguments()[0]
         drift = ufl.dot(fem.Constant(w.function_space.mesh, (1.0, 0.5)), ufl.grad(w))
         flow = 0.05 * ufl.inner(ufl.grad(w), ufl.grad(v)) + (drift - problem.control) * v
-        return sp.solve(dataclasses.replace(problem, residual=flow * ufl.dx), **options)
+        problem = dataclasses.replace(problem, residual=flow * ufl.dx)
+        return solve_tuned(problem, BY_CYCLES | {"gmres_iterations": most}, **options)
 
-    monkeypatch.setattr(gmres, "_MOST", most)
     result, factored = solve(), solve(linear_solver="factor", tol=1e-9)
     assert result.converged and 0 < result.inner_iterations <= (100 if most > 2 else 40)
     scale = factored.control_max
@@ -113,8 +101,8 @@ def test_v_cycles_with_convection_agree_with_a_factor(by_cycles, monkeypatch, mo
 
 
 @pytest.mark.long
-def test_aggregates_take_over_where_the_lattice_is_too_stiff(request, monkeypatch):
-    def solve():
+def test_aggregates_take_over_where_the_lattice_is_too_stiff(monkeypatch):
+    def solve(**thresholds):
         problem = distributed.problem(48, regularization=1e-9)
         w, v, k = (
             problem.state,
@@ -123,16 +111,13 @@ def test_aggregates_take_over_where_the_lattice_is_too_stiff(request, monkeypatc
         )
         k.interpolate(lambda x: 1 + 1e3 * (np.sin(15 * x[0]) * np.sin(17 * x[1]) > 0.2))
         residual = (k * ufl.inner(ufl.grad(w), ufl.grad(v)) - problem.control * v) * ufl.dx
-        return sp.solve(
-            dataclasses.replace(problem, residual=residual), step_solver="projected", tol=1e-4
-        )
+        problem = dataclasses.replace(problem, residual=residual)
+        return solve_tuned(problem, thresholds, step_solver="projected", tol=1e-4)
 
     plain, calls, aggregates = solve(), [], coarse.prolongations.aggregates
-    request.getfixturevalue("on_small_meshes")
-    monkeypatch.setattr(coarse, "_COARSENING", {2: 16})
     monkeypatch.setattr(
         coarse.prolongations, "aggregates", lambda *a: calls.append(a) or aggregates(*a)
     )
-    result = solve()
+    result = solve(coarse_least=0, coarse_least_free=0)
     assert calls and result.converged
     assert result.control_norm == pytest.approx(plain.control_norm, rel=1e-4)

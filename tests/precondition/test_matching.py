@@ -4,18 +4,13 @@ import dataclasses
 
 import pytest
 from oracles import PaperProblem
+from tuned import solve_tuned
 
-import sisqo_pde as sp
 from problems import distributed
-from sisqo_pde.plan import stationary as choice
-from sisqo_pde.steps.full_space import gmres
 
 pytestmark = pytest.mark.parallel
 
-
-@pytest.fixture(autouse=True)
-def on_small_meshes(monkeypatch):
-    monkeypatch.setattr(choice, "_LARGE", 0)
+AS_IF_LARGE = {"one_step": 0}
 
 
 @pytest.mark.long
@@ -23,7 +18,8 @@ def on_small_meshes(monkeypatch):
 def test_it_takes_fewer_iterations_than_minres(sign):
     def solve(**options):
         problem = distributed.problem(80)
-        return sp.solve(dataclasses.replace(problem, residual=sign * problem.residual), **options)
+        problem = dataclasses.replace(problem, residual=sign * problem.residual)
+        return solve_tuned(problem, AS_IF_LARGE, **options)
 
     direct, result = PaperProblem("distributed", 80), solve()
     assert result.converged and direct.control_error(result, direct.control()) < 1e-6
@@ -31,7 +27,8 @@ def test_it_takes_fewer_iterations_than_minres(sign):
     assert result.krylov_iterations <= 0.7 * solve(step_solver="minres").krylov_iterations
 
 
-def test_minres_takes_over_where_it_is_slow(monkeypatch):
-    monkeypatch.setattr(gmres, "_MOST", 2)
-    direct, result = PaperProblem("distributed", 24), sp.solve(distributed.problem(24))
+def test_minres_takes_over_where_it_is_slow():
+    direct = PaperProblem("distributed", 24)
+    result = solve_tuned(distributed.problem(24), AS_IF_LARGE | {"gmres_iterations": 2})
+    assert result.plan.step_solver == "minres" and result.plan.failed == ("gmres",)
     assert result.converged and direct.control_error(result, direct.control()) < 1e-6

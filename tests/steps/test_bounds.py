@@ -164,7 +164,7 @@ def test_scalars():
         ({"lower": lambda x: x[0] + x[1] - 1.9, "upper": 0}, {}, "lower bound 0.1 is above"),
         ({"upper": np.nan}, {}, "upper bound holds a NaN"),
         ({"lower": "low"}, {}, "lower bound must be made of real numbers"),
-        ({"lower": 0}, {"preset": "paper"}, "Bounds need the projected step solver"),
+        ({"lower": 0}, {"preset": "paper"}, "need the projected step solver"),
     ],
 )
 def test_bad_bounds(bounds, options, message):

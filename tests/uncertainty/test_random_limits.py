@@ -6,7 +6,8 @@ from ufl import dx
 
 import sisqo_pde as sp
 from sisqo_pde.linalg.breakdown import Breakdown
-from sisqo_pde.uncertainty import terms as random_terms
+from sisqo_pde.reduced.model import ReducedModel
+from sisqo_pde.reduced.point import ReducedPoint
 
 
 @pytest.fixture
@@ -16,8 +17,8 @@ def problem():
 
 
 def test_products_do_not_solve_the_samples_again(problem, monkeypatch):
-    states, at = [], random_terms.ReducedTerms.at
-    monkeypatch.setattr(random_terms.ReducedTerms, "at", lambda *a: states.append(1) or at(*a))
+    states, at = [], ReducedModel.at
+    monkeypatch.setattr(ReducedModel, "at", lambda *a: states.append(1) or at(*a))
     result = sp.solve(problem)
     assert result.converged and len(states) <= 3 * 4 * (result.iterations + 1)
 
@@ -26,5 +27,5 @@ def test_a_deadline_inside_a_product_ends_the_run(problem, monkeypatch):
     def late(*_):
         raise Breakdown("max_seconds")
 
-    monkeypatch.setattr(random_terms.Reduced, "integral_product", late)
+    monkeypatch.setattr(ReducedPoint, "integral_product", late)
     assert sp.solve(problem).status == "max_seconds"

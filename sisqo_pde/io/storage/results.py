@@ -18,6 +18,7 @@ from sisqo_pde.io.storage.archive import MANIFEST, Archive, KeyCache, write_arch
 from sisqo_pde.io.storage.atomic import strict_json, write_text
 from sisqo_pde.io.storage.run_file import RUN_FILE, read_run_file
 from sisqo_pde.options import Options
+from sisqo_pde.plan import SolverPlan
 from sisqo_pde.process.parallel import on_root
 from sisqo_pde.statement.controls import empty_like
 from sisqo_pde.statement.time import Curves, Series
@@ -48,6 +49,7 @@ def save_result(folder: str | PathLike[str], result: Result, overwrite: bool = F
         "numbers": {f.name: getattr(result, f.name) for f in fields(result) if f.repr},
         "options": asdict(result.options),
         "history": [asdict(row) for row in result.history],
+        "plan": result.plan and asdict(result.plan),
     }
     if isinstance(result.state, Series):
         content["times"] = result.state.times.tolist()
@@ -91,6 +93,7 @@ def load_result(folder: str | PathLike[str], problem: Any = None) -> Result:
         **values,
         history=[Iteration(**row) for row in archive.content["history"]],
         options=Options(**{name: value for name, value in options if name in vars(Options())}),
+        plan=SolverPlan.from_stored(archive.content.get("plan")),
     )
 
 

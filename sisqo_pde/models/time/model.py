@@ -3,7 +3,7 @@
 x holds the states of all steps and then the controls, and c the residuals of all steps.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,6 @@ from petsc4py import PETSc
 from sisqo_pde.fem.discretization import CONTROL, STATE
 from sisqo_pde.fem.functional import Functional
 from sisqo_pde.fem.input_values import InputValues
-from sisqo_pde.fem.random_inputs import RandomInputs
 from sisqo_pde.fem.time.bounds import time_limits
 from sisqo_pde.fem.time.fields import TimeFields
 from sisqo_pde.fem.time.step_forms import StepForms
@@ -21,50 +20,33 @@ from sisqo_pde.fem.time.step_inputs import StepInputs
 from sisqo_pde.fem.time.timeline import Link, Timeline
 from sisqo_pde.linalg.blocks import Layout
 from sisqo_pde.linalg.breakdown import Breakdown
+from sisqo_pde.linalg.elimination import Elimination
 from sisqo_pde.linalg.marching import marching
-from sisqo_pde.models.interface import Relaxation
+from sisqo_pde.models.base import FormModel, is_affine, traits_of
 from sisqo_pde.models.newton import newton
-from sisqo_pde.models.stationary import is_separable
 from sisqo_pde.models.time.memory import refuse_too_large
 from sisqo_pde.models.time.step import TimeStep
-from sisqo_pde.options import Options
-from sisqo_pde.plan.transient import TransientSolvers
+from sisqo_pde.plan import Planner
 from sisqo_pde.precondition.march import March, step_name
 from sisqo_pde.sampling.batches import Batch
+from sisqo_pde.solvers.transient import TransientSolvers
 from sisqo_pde.sqp.controls import Controls, IntegralLimits
-from sisqo_pde.sqp.model import Traits
-from sisqo_pde.statement.analysis import kink
 from sisqo_pde.statement.problem import ControlProblem
-from sisqo_pde.statement.terminals import storage
 
 type Total = list[tuple[Functional, np.ndarray]]  # a sum of forms, with a weight for each step
 
 
-class TransientModel:
-    relaxations: Sequence[Relaxation] = ()
-    state_limits: tuple[np.ndarray, np.ndarray] | None
-
-    def __init__(self, problem: ControlProblem, options: Options) -> None:
+class TransientModel(FormModel):
+    def _set_up(self, problem: ControlProblem, planner: Planner) -> None:
         assert problem.time
-        time = problem.time
-        self.comm, self.source = problem.comm, problem.samples
-        self.slots = RandomInputs(self.comm, problem._random_inputs(options.seed))
-        touched = [problem.state, *problem._each("control"), *self.slots.terminals]
-        self.saved = {t: storage(t).copy() for t in (*touched, *time._earlier, *time._changing)}
-        self.setting = InputValues({earlier: self.saved[earlier] for earlier in time._earlier})
-        try:
-            self._set_up(StepForms(problem, self.slots), options)
-        except BaseException:
-            self.close()
-            raise
-
-    def _set_up(self, forms: StepForms, options: Options) -> None:
+        self.setting = InputValues({f: self.saved[f] for f in problem.time._earlier})
+        forms = StepForms(problem, self.slots)
         refuse_too_large(forms)
-        problem, line = forms.problem, Timeline(forms)
+        line = Timeline(forms)
         self.forms, self.line, self.layout, self.halves = forms, line, line.layout, line.halves
         self.settings = StepInputs(problem)
-        self.fields = TimeFields(line, self.saved, self.setting, self.settings)
-        self.start = self.fields.start()
+        self.fields = fields = TimeFields(line, self.saved, self.setting, self.settings)
+        self.start = fields.start()
         self.state_limits, bounds, sparsity = time_limits(line, self.settings.under(self.setting))
         self.controls = Controls(
             line.halves.slices[CONTROL],
@@ -74,7 +56,7 @@ class TransientModel:
             IntegralLimits.of([(*c._limits, c.name) for c in problem.constraints]),
             line.layout.slices[CONTROL:],
         )
-        self.solvers = TransientSolvers(line, self.controls, options)
+        self.solvers = TransientSolvers(line, self.controls, planner)
         last = np.append(np.zeros(line.steps - 1), 1.0)
         self.objective: Total = (
             [] if problem.objective.empty() else [(forms.objective, line.lengths)]
@@ -83,20 +65,8 @@ class TransientModel:
         pairs = zip(forms.integrals, problem.constraints, strict=True)
         self.integrals: list[Total] = [[(f, last if c.final else line.lengths)] for f, c in pairs]
         functionals = [functional for functional, _ in self.objective]
-        unknowns = {*forms.assembler.variables, *problem._each("control"), *forms.time._earlier}
-        self.traits = Traits(
-            linear=forms.linear,
-            quadratic=all(f.quadratic for f in functionals),
-            shared_hessian=all(f.shared_hessian for f in functionals),
-            gauss_newton=any(f.nested or f.terms_at(STATE, STATE) for f in functionals),
-            solvable=True,
-            separable=any(is_separable(forms, i) for i in range(CONTROL, forms.parts)),
-            state_matters=not forms.linear,
-            kink=next(filter(None, (kink(form, unknowns) for form in problem._forms)), ""),
-        )
-        self._affine = not kink(problem.residual, [problem.state]) and not any(
-            problem.state in term.inputs for term in forms.jacobian[STATE]
-        )
+        self.traits = traits_of(forms, functionals, not forms.linear, forms.time._earlier)
+        self._affine = is_affine(forms)
 
     def at(self, x: PETSc.Vec, setting: InputValues | None = None) -> "TransientPoint":
         return TransientPoint(self, x, setting or self.setting)
@@ -134,10 +104,6 @@ class TransientModel:
                 return point.x, f" Newton's method fails in {step_name(line, k)}."
             new[k] = step.x.array_r
         return x.copy(), ""
-
-    def close(self) -> None:
-        for terminal, values in self.saved.items():
-            storage(terminal)[...] = values
 
 
 class TransientPoint:
@@ -185,6 +151,10 @@ class TransientPoint:
     @property
     def jacobian(self) -> PETSc.Mat:
         return self.operator.jacobian
+
+    @property
+    def elimination(self) -> Elimination:
+        return Elimination(self._line.halves, self.operator, self.operator.coupling)
 
     def _each(self, total: Total) -> Iterator[tuple[int, Functional, float]]:
         """Loads each step that counts, and gives its forms with their weights."""

@@ -17,6 +17,7 @@ from sisqo_pde.linalg.blocks import (
     block_matrix,
 )
 from sisqo_pde.linalg.krylov import solve_definite
+from sisqo_pde.plan import SolverPlan
 from sisqo_pde.sqp.metric import Metric
 from sisqo_pde.sqp.parameters import Parameters
 from sisqo_pde.sqp.solver import Tangential
@@ -28,7 +29,7 @@ _MARGIN = 20.0  # the metric weighs the rough errors more than GMRES does
 
 
 @dataclass(frozen=True)
-class Elimination:
+class Condensation:
     layout: Layout  # state, control
     cost: PETSc.Mat  # Hzz
     cost_inverse: Apply  # approximate
@@ -38,56 +39,58 @@ class Elimination:
 
 
 class CondensedSteps(KrylovSteps):
-    # A preconditioner for GMRES, with the scales of the unknowns. It halves the iterations.
-    coupled: tuple[Apply, PETSc.Vec] | None = None
+    """With `presb`, which is a preconditioner and the scales of the unknowns, it uses GMRES."""
 
-    def __init__(self, metric: Metric, parameters: Parameters, elimination: Elimination) -> None:
+    def __init__(
+        self,
+        metric: Metric,
+        parameters: Parameters,
+        condensation: Condensation,
+        plan: SolverPlan,
+        presb: tuple[Apply, PETSc.Vec] | None,
+    ) -> None:
         super().__init__(metric, parameters)
-        self._elimination = elimination
+        self._condensation, self._plan, self._presb = condensation, plan, presb
 
     def tangential(self, subproblem: Subproblem) -> Tangential:
-        blocks, cost = subproblem.hessian.blocks, self._elimination.cost
+        blocks, cost = subproblem.hessian.blocks, self._condensation.cost
         on_control = [block.matrix for block in blocks if block.row or block.column]
         if on_control != [cost]:  # a modified Hessian, say
             return super().tangential(subproblem)
         on_state = [block for block in blocks if block.matrix is not cost]
-        system, spent = self._condensed(subproblem, on_state), 0
-        if self.coupled and subproblem.accuracy.final and system.rhs.norm() > 0:
-            inverse, scales = self.coupled
-            end = solve_by_gmres(subproblem, system._replace(inverse=inverse), scales, _MARGIN)
-            if end.candidate:
-                return end
-            self.coupled, spent = None, end.iterations
-        end = self._minres(subproblem, system)
-        return end._replace(iterations=spent + end.iterations)
+        system = self._condensed(subproblem, on_state)
+        if not (self._presb and subproblem.accuracy.final and system.rhs.norm() > 0):
+            return self._minres(subproblem, system)
+        (inverse, scales), most = self._presb, self._plan.gmres_iterations
+        return solve_by_gmres(subproblem, system._replace(inverse=inverse), scales, most, _MARGIN)
 
     def _condensed(self, subproblem: Subproblem, on_state: list[Block]) -> KktSystem:
-        elimination, iterate = self._elimination, subproblem.iterate
-        variables = elimination.layout
+        condensation, iterate = self._condensation, subproblem.iterate
+        variables = condensation.layout
         operator, coupling = (block.matrix for block in iterate.point.jacobian.blocks)
         # The termination tests can ask for more than the residual bound, so leave them room.
         bound = subproblem.accuracy.bound(iterate.residual, self.parameters.krylov_tolerance)
         share = max(1e-4 * bound / (iterate.residual or 1.0), 1e-14)
         pull = variables.part(subproblem.gradient, 1)
         offset, *_ = solve_definite(
-            "sisqo_cost_", elimination.cost, elimination.cost_inverse, pull, share
+            "sisqo_cost_", condensation.cost, condensation.cost_inverse, pull, share
         )
         layout = Layout(variables.comm, [variables.sizes[0], iterate.y.sizes])
         blocks = [
             *on_state,
             Block(0, 1, operator, transposed=True),
-            Block(1, 1, elimination.schur),
+            Block(1, 1, condensation.schur),
             Block(1, 0, operator),
         ]
 
         def unpack(solution: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
             delta, control = layout.part(solution, 1), offset.duplicate()
-            elimination.response(delta, control)
+            condensation.response(delta, control)
             return variables.join(layout.part(solution, 0), control - offset), delta
 
         return KktSystem(
             block_matrix(layout, layout, blocks),
             layout.join(-variables.part(subproblem.gradient, 0), coupling @ offset),
-            block_diagonal(layout, [elimination.state_inverse, self.metric.constraint_inverse]),
+            block_diagonal(layout, [condensation.state_inverse, self.metric.constraint_inverse]),
             unpack,
         )

@@ -4,12 +4,10 @@ That allows a preconditioner that is not symmetric, and two V-cycles per iterati
 GMRES does not notice negative curvature, so this is for convex problems.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 from petsc4py import PETSc
 
-from sisqo_pde.linalg.blocks import Apply, Shell
+from sisqo_pde.linalg.blocks import Shell
+from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.krylov import run_krylov
 from sisqo_pde.linalg.looseness import LOOSEST, solves_to
 from sisqo_pde.sqp.solver import Tangential
@@ -22,19 +20,12 @@ _OPTIONS: dict[str, object] = {
     "ksp_gmres_restart": 40,
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
 }
-_MOST = 60  # iterations, beyond which the other solvers are the better choice
-
-
-class TwoLevel(NamedTuple):
-    precondition: Apply
-    scales: PETSc.Vec  # bring the entries of x and y to one unit
-    give_up: Callable[[], None]  # tells its owner that solves with A will be needed after all
 
 
 def solve_by_gmres(
-    subproblem: Subproblem, system: KktSystem, scales: PETSc.Vec, margin: float = 1.0
+    subproblem: Subproblem, system: KktSystem, scales: PETSc.Vec, most: int, margin: float = 1.0
 ) -> Tangential:
-    """Without a candidate if it has failed.
+    """It fails after `most` iterations.
 
     `scales` bring the unknowns to one unit. Their error has to fall `margin` times further than
     the residual that is asked for.
@@ -68,8 +59,8 @@ def solve_by_gmres(
 
     size = rhs.sizes
     scaled = Shell.of(rhs.comm.tompi4py(), size, size, lambda x, y: kkt.mult(x / scales, y))
-    options = _OPTIONS | {"ksp_max_it": min(_MOST, subproblem.max_iterations)}
+    options = _OPTIONS | {"ksp_max_it": min(most, subproblem.max_iterations)}
     _, count, failure = run_krylov("sisqo_at_once_", options, scaled, precondition, rhs, stop)
     if failure and failure.status == "max_seconds":
         raise failure
-    return Tangential(accepted, count)
+    return Tangential(accepted, count, None if accepted else Breakdown("krylov_stalled"))

@@ -19,7 +19,7 @@ from sisqo_pde.sqp.subproblem import Candidate, NonsmoothChange, Subproblem
 from sisqo_pde.steps.reduced.feasible_set import FeasibleSet, Stationarity
 from sisqo_pde.steps.reduced.interior import InteriorPoint
 from sisqo_pde.steps.reduced.linear_constraints import NullSpace
-from sisqo_pde.steps.reduced.projected import ProjectedSteps
+from sisqo_pde.steps.reduced.projected_metric import ReducedParts
 from sisqo_pde.steps.reduced.subproblem import ReducedSubproblem
 
 # After a clip the residual sits in a few stiff modes, so a looser solve picks wrong sets.
@@ -61,14 +61,14 @@ class ActiveSetSolve:
 
     def __init__(
         self,
-        steps: ProjectedSteps,
+        parts: ReducedParts,
         subproblem: Subproblem,
         region: FeasibleSet,
         penalty: Penalty | None,
     ) -> None:
-        self._steps, self._subproblem, self._cost = steps, subproblem, steps.metric.cost
-        self._reduced = ReducedSubproblem(steps, subproblem)
-        normal = subproblem.v.array_r[steps.metric.layout.slices[1]]
+        self._parts, self._subproblem, self._cost = parts, subproblem, parts.metric.control
+        self._reduced = ReducedSubproblem(parts, subproblem)
+        normal = subproblem.v.array_r[parts.metric.layout.slices[1]]
         self._region, self._normal_cost = (
             region.seen_from(normal),
             region.cost_rise(0 * normal, normal),
@@ -82,7 +82,7 @@ class ActiveSetSolve:
         accuracy, reduced = self._subproblem.accuracy, self._reduced
         best = trial = self._start
         face, first = self._face(best.step, best.found, best.u), best.residual
-        bound = accuracy.bound(first, self._steps.parameters.krylov_tolerance)
+        bound = accuracy.bound(first, self._subproblem.parameters.krylov_tolerance)
         floor = max(accuracy.enough, accuracy.needed if math.isfinite(accuracy.needed) else 0.0)
         damping, misses, most = 0.0, 0, 0.0
         patience = _PATIENCE[self._penalty is not None]
@@ -102,6 +102,8 @@ class ActiveSetSolve:
                 )
                 return Tangential(self._judge(best), self._iterations, failure)
             trial, face = self._newton_step(trial, face, damping, min(bound, floor) / 2)
+            if reduced.inexact_failed:
+                return Tangential(None, self._iterations, Breakdown("krylov_stalled"))
             if lower := self._rise(best, trial) < 0:
                 best = trial
             if not reduced.convex:
@@ -143,7 +145,7 @@ class ActiveSetSolve:
 
     def _trial(self, step: np.ndarray) -> _Trial:
         reduced, subproblem = self._reduced, self._subproblem
-        u, gradient = self._steps.extend(self._cost.vector(step)), self._gradient
+        u, gradient = reduced.extend(self._cost.vector(step)), self._gradient
         image = subproblem.hessian @ u if self._penalty else reduced.curve(u)
         gradient = gradient + reduced.reduce(image).array_r
         height, force = 0.0, 0.0 * step
@@ -193,7 +195,7 @@ class ActiveSetSolve:
         """Minimise on the face. Returns the nearest admissible point, and the next face."""
         cost, reduced, held, region = self._cost, self._reduced, face.found.held, self._region
         piece, slope = region.piece(start.step, face.found, face.rows)
-        precondition, gradient, stiffness = self._steps.precondition, start.gradient, None
+        precondition, gradient, stiffness = self._parts.precondition, start.gradient, None
         if self._penalty:
             _, rise, stiffness = self._penalty.change(
                 self._subproblem.iterate.x, self._subproblem.v + face.u
@@ -203,8 +205,8 @@ class ActiveSetSolve:
                 - start.force
                 + reduced.reduce(rise + stiffness * (start.u - face.u)).array_r
             )
-            if self._steps.stiffened:
-                precondition = self._steps.stiffened(self._steps.metric.layout.part(stiffness, 0))
+            if self._parts.stiffened:
+                precondition = self._parts.stiffened(self._parts.metric.layout.part(stiffness, 0))
         inverse = precondition(held, self._subproblem.shift + damping)
 
         def free(values: np.ndarray) -> PETSc.Vec:
@@ -217,7 +219,7 @@ class ActiveSetSolve:
         rhs, bound = free(-gradient - slope), 0.0
         noise = 1e-13 * root_of_product(rhs, applied(inverse, rhs)) if face.rows.any() else 0.0
 
-        margin = 1e-3 if self._steps.trusting else 0.0
+        margin = 1e-3 if self._parts.plan.inexact_solves else 0.0
         share = _DAMPED_TOLERANCE if self._subproblem.shift > 1e-3 else _FACE_TOLERANCE
 
         def stop(_: PETSc.KSP, iteration: int, residual: float) -> bool:
@@ -243,7 +245,7 @@ class ActiveSetSolve:
         # Multipliers come from before the clip; those after it are all disturbance.
         clipped, pressed = clipped & ~held, pressed & ~face.rows
         found = region.stationarity(step, gradient + damped(d), clipped, pressed)
-        u = start.u + self._steps.extend(d) if self._penalty else start.u
+        u = start.u + reduced.extend(d) if self._penalty else start.u
         return self._trial(step), self._face(step, found, u, pressed)
 
     def _along(self, start: _Trial, piece: FeasibleSet, d: np.ndarray) -> _Trial:
@@ -255,16 +257,17 @@ class ActiveSetSolve:
         return found
 
     def _may_go_inside(self) -> bool:
-        return bool(self._steps.barriered and not (self._was_inside or len(self._region.rows)))
+        """Only a coarse space keeps CG short under the barrier's diagonal."""
+        coarse = self._parts.plan.preconditioner == "coarse_space"
+        return coarse and not (self._was_inside or len(self._region.rows))
 
     def _from_inside(self, last: _Trial) -> tuple[_Trial, _Face]:
         """The face that interior points tend to. `last` tells the size of a step."""
-        region, barriered, shift = self._region, self._steps.barriered, self._subproblem.shift
-        assert barriered
+        region, shift = self._region, self._subproblem.shift
         search = InteriorPoint(
             self._reduced,
             self._cost,
-            lambda diagonal, fixed: barriered(diagonal)(fixed, shift),
+            lambda diagonal, fixed: self._parts.precondition(fixed, shift, diagonal),
             region,
             math.sqrt(region.dot(last.step, region.diagonal * last.step)) or last.residual,
         )

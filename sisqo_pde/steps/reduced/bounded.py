@@ -14,14 +14,14 @@ from petsc4py import PETSc
 from sisqo_pde.linalg.blocks import Shell, applied, transposed_product
 from sisqo_pde.sqp.controls import Controls, IntegralLimits
 from sisqo_pde.sqp.metric import WeightedResidual
-from sisqo_pde.sqp.model import Batch, sizes_of_integrals
+from sisqo_pde.sqp.model import Batch, ModelPoint, sizes_of_integrals
 from sisqo_pde.sqp.parameters import Parameters
 from sisqo_pde.sqp.solver import Tangential
 from sisqo_pde.sqp.subproblem import ROUNDING, Accuracy, Iterate, Subproblem
 from sisqo_pde.steps.reduced.active_set import ActiveSetSolve, Penalty
 from sisqo_pde.steps.reduced.feasible_set import FeasibleSet
 from sisqo_pde.steps.reduced.projected import ProjectedSteps
-from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric
+from sisqo_pde.steps.reduced.projected_metric import ReducedParts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,21 +31,21 @@ class BoundedIterate(Iterate):
 
 class BoundedSteps(ProjectedSteps):
     longest_step = 1.0
-    penalty: Penalty | None = None
 
     def __init__(
         self,
-        metric: ProjectedMetric,
-        coupling: PETSc.Mat,
+        parts: ReducedParts,
         parameters: Parameters,
         controls: Controls,
+        penalty: Penalty | None = None,
     ) -> None:
-        super().__init__(metric, coupling, parameters)
+        super().__init__(parts, parameters)
+        self.penalty, self.stiffened = penalty, parts.stiffened
         self._controls, self._limits = controls, controls.limits
         # The gradients of the integrals, with their adjoints and their reduced gradients.
         self._rows: tuple[list[PETSc.Vec], list[PETSc.Vec], list[PETSc.Vec]] = [], [], []
 
-    def measure(self, point: Any, y: PETSc.Vec, gradient: PETSc.Vec) -> BoundedIterate:
+    def measure(self, point: ModelPoint, y: PETSc.Vec, gradient: PETSc.Vec) -> BoundedIterate:
         metric, layout = self.metric, self.metric.layout
         weighed, y, dual = self.balance(point, y, gradient)
         region = self._region(point, layout.join(-weighed.left))
@@ -67,7 +67,7 @@ class BoundedSteps(ProjectedSteps):
             point, y, gradient, dual, held, weighed, *norms, found.multipliers, region=region
         )
 
-    def _region(self, point: Any, newton: PETSc.Vec) -> FeasibleSet:
+    def _region(self, point: ModelPoint, newton: PETSc.Vec) -> FeasibleSet:
         controls, limits, entries = self._controls, self._limits, self.metric.layout.slices[1]
         z = point.x.array_r[entries]
         lower, upper = controls.bounds or (-np.inf, np.inf)
@@ -75,7 +75,7 @@ class BoundedSteps(ProjectedSteps):
         if limits:
             gradients = point.integral_gradients
             if gradients != self._rows[0]:
-                adjoints = [self.adjoint(gradient) for gradient in gradients]
+                adjoints = [self.elimination.adjoint(gradient) for gradient in gradients]
                 pulls = (transposed_product(point.jacobian, y) for y in adjoints)
                 self._rows = (
                     gradients,
@@ -90,7 +90,7 @@ class BoundedSteps(ProjectedSteps):
             )
         return FeasibleSet(
             self.metric.layout.comm,
-            self.metric.cost.diagonal.array_r,
+            self.metric.control.diagonal.array_r,
             lower - z,
             upper - z,
             -z,
@@ -101,7 +101,7 @@ class BoundedSteps(ProjectedSteps):
         )
 
     def hessian(self, iterate: Iterate, y: PETSc.Vec | None, batch: Batch) -> PETSc.Mat:
-        point: Any = iterate.point
+        point = iterate.point
         hessian = point.hessian(y, batch)
         more = (
             point.integral_hessian(iterate.row_multipliers)
@@ -123,13 +123,17 @@ class BoundedSteps(ProjectedSteps):
             return v, change, 0
         control = _nearest(iterate.region, np.zeros_like(iterate.region.zero))
         rows = self._limits.scales * iterate.region.excess(control) - iterate.weighed.rows
-        return v + self.extend(self.metric.cost.vector(control)), replace(change, rows=rows), 0
+        return (
+            v + self.elimination.extend(self.metric.control.vector(control)),
+            replace(change, rows=rows),
+            0,
+        )
 
     def admissible(self, iterate: Any, step: PETSc.Vec) -> PETSc.Vec:
         control = iterate.region.project(step.array_r[self.metric.layout.slices[1]])[0]
-        return self.extend(self.metric.cost.vector(control))
+        return self.elimination.extend(self.metric.control.vector(control))
 
-    def restore(self, iterate: Any, trial: Any, step: PETSc.Vec) -> PETSc.Vec | None:
+    def restore(self, iterate: Any, trial: ModelPoint, step: PETSc.Vec) -> PETSc.Vec | None:
         entries = self.metric.layout.slices[1]
         z = trial.x.array_r[entries]
         lower, upper = self._controls.bounds or (-np.inf, np.inf)
@@ -138,17 +142,22 @@ class BoundedSteps(ProjectedSteps):
         if self._limits:
             region = replace(region, **self._aims(self._limits, iterate, trial, step))
             change = _nearest(region, change)
-        return self.extend(self.metric.cost.vector(change)) if region.dot(change, change) else None
+        return (
+            self.elimination.extend(self.metric.control.vector(change))
+            if region.dot(change, change)
+            else None
+        )
 
     def _relief(
-        self, iterate: Iterate, trial: Any, step: PETSc.Vec, region: FeasibleSet
+        self, iterate: Iterate, trial: ModelPoint, step: PETSc.Vec, region: FeasibleSet
     ) -> np.ndarray:
         """Newton's step against the penalty on what the PDE's curvature has added to the state."""
         if not (self.penalty and self.stiffened):
             return np.zeros_like(region.zero)
         stiffness, layout = self.penalty.change(iterate.x, step)[2], self.metric.layout
         pull = transposed_product(
-            self.coupling, self.adjoint(stiffness * (trial.x - iterate.x - step))
+            self.elimination.coupling,
+            self.elimination.adjoint(stiffness * (trial.x - iterate.x - step)),
         )
         if pull.norm() == 0:
             return np.zeros_like(region.zero)
@@ -157,7 +166,7 @@ class BoundedSteps(ProjectedSteps):
         return -applied(self.stiffened(layout.part(stiffness, 0))(held, 0.0), pull).array_r
 
     def _aims(
-        self, limits: IntegralLimits, iterate: Any, trial: Any, step: PETSc.Vec
+        self, limits: IntegralLimits, iterate: Any, trial: ModelPoint, step: PETSc.Vec
     ) -> dict[str, Any]:
         aim = iterate.point.integrals + step.mDot(iterate.point.integral_gradients)
         tied = iterate.row_multipliers != 0
@@ -167,15 +176,15 @@ class BoundedSteps(ProjectedSteps):
 
     def tangential(self, subproblem: Subproblem) -> Tangential:
         iterate: Any = subproblem.iterate
-        return ActiveSetSolve(self, subproblem, iterate.region, self.penalty).run()
+        return ActiveSetSolve(self.parts, subproblem, iterate.region, self.penalty).run()
 
 
 def projected_steps(
-    metric: ProjectedMetric, coupling: PETSc.Mat, parameters: Parameters, controls: Controls
+    parts: ReducedParts, parameters: Parameters, controls: Controls
 ) -> ProjectedSteps:
     if controls.free:
-        return ProjectedSteps(metric, coupling, parameters)
-    return BoundedSteps(metric, coupling, parameters, controls)
+        return ProjectedSteps(parts, parameters)
+    return BoundedSteps(parts, parameters, controls)
 
 
 def _nearest(region: FeasibleSet, here: np.ndarray) -> np.ndarray:

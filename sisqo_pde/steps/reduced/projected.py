@@ -15,33 +15,30 @@ from sisqo_pde.linalg.looseness import correcting
 from sisqo_pde.sqp.metric import WeightedResidual
 from sisqo_pde.sqp.model import ModelPoint
 from sisqo_pde.sqp.parameters import Parameters
-from sisqo_pde.sqp.solver import Tangential
+from sisqo_pde.sqp.solver import StepSolver, Tangential
 from sisqo_pde.sqp.subproblem import Accuracy, Iterate, Subproblem
-from sisqo_pde.steps.full_space.gmres import TwoLevel, solve_by_gmres
+from sisqo_pde.steps.full_space.gmres import solve_by_gmres
 from sisqo_pde.steps.full_space.minres import kkt_system
-from sisqo_pde.steps.reduced.deflation import Deflation
 from sisqo_pde.steps.reduced.free import FreeSolve
-from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric
-from sisqo_pde.steps.reduced.subproblem import NullSpaceSteps
+from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric, ReducedParts
 
 
-class ProjectedSteps(NullSpaceSteps):
+class ProjectedSteps(StepSolver):
     """`BoundedSteps` adds limits on the control."""
 
-    two_level: TwoLevel | None = None  # where CG's solves with A would cost many V-cycles
+    metric: ProjectedMetric
+    solves_state = True
 
-    def __init__(
-        self, metric: ProjectedMetric, coupling: PETSc.Mat, parameters: Parameters
-    ) -> None:
-        super().__init__(metric, coupling, parameters)
-        if metric.cost.ill_posed:  # its reduced Hessian may be singular
+    def __init__(self, parts: ReducedParts, parameters: Parameters) -> None:
+        super().__init__(parts.metric, parameters)
+        self.parts, self.elimination = parts, parts.metric.elimination
+        if parts.metric.control.ill_posed:  # its reduced Hessian may be singular
             self.first_damping, self.least_damping = 1.0, 1e-6
-        self._last: tuple[object, Deflation] = None, Deflation()  # with its Hessian's blocks
 
     def part_lengths(self, x: PETSc.Vec) -> np.ndarray:
-        control, cost = self.metric.layout.part(x, 1), self.metric.cost
-        products = (control * applied(cost.matrix, control)).array_r
-        squares = np.array([products[part].sum() for part in cost.parts])
+        control, metric = self.metric.layout.part(x, 1), self.metric.control
+        products = (control * applied(metric.matrix, control)).array_r
+        squares = np.array([products[part].sum() for part in metric.parts])
         return np.sqrt(abs(self.metric.layout.comm.allreduce(squares)))
 
     def balance(
@@ -56,7 +53,7 @@ class ProjectedSteps(NullSpaceSteps):
         if not (left := layout.part(dual, 0).norm()) < 0.1 * whole:
             y, dual, left = y.duplicate(), gradient, whole
         with correcting(whole, left):
-            y = y + self.adjoint(dual)
+            y = y + self.elimination.adjoint(dual)
         return weighed, y, gradient + transposed_product(point.jacobian, y)
 
     def measure(self, point: ModelPoint, y: PETSc.Vec, gradient: PETSc.Vec) -> Iterate:
@@ -71,23 +68,10 @@ class ProjectedSteps(NullSpaceSteps):
         return self.metric.layout.join(change.left), change, 0
 
     def tangential(self, subproblem: Subproblem) -> Tangential:
-        if self.two_level and not subproblem.shift and subproblem.gradient.norm() > 0:
-            system = kkt_system(subproblem)._replace(inverse=self.two_level.precondition)
-            end = solve_by_gmres(subproblem, system, self.two_level.scales)
-            if end.candidate:
-                return end
-            self.two_level.give_up()
-            self.two_level = None
-            return self._again(subproblem, end)
-        solve = FreeSolve(self, subproblem, self.trusting)
-        blocks, (known, deflation) = subproblem.hessian.blocks, self._last
-        self._last = blocks, solve.deflation
-        end = solve.run(deflation if blocks and blocks == known and not self.direct else None)
-        if not solve.drifted:
-            return end
-        self.disappointed = True
-        return self._again(subproblem, end)
-
-    def _again(self, subproblem: Subproblem, failed: Tangential) -> Tangential:
-        end = self.tangential(subproblem)
-        return end._replace(iterations=failed.iterations + end.iterations)
+        two_level = self.parts.two_level
+        if not two_level or subproblem.shift or subproblem.gradient.norm() == 0:
+            return FreeSolve(self.parts, subproblem).run()
+        system = kkt_system(subproblem)._replace(inverse=two_level.apply)
+        return solve_by_gmres(
+            subproblem, system, two_level.scales, self.parts.plan.gmres_iterations
+        )

@@ -1,31 +1,26 @@
-"""The metric of the projected solver, and what it asks of A and of the control's cost."""
+"""The metric of the solvers on the controls alone, and the other parts that they are built from."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from petsc4py import PETSc
 
-from sisqo_pde.linalg.blocks import (
-    Apply,
-    Layout,
-    applied,
-    block_diagonal,
-    filled,
-)
+from sisqo_pde.linalg.blocks import Apply, Layout, applied, block_diagonal, filled
+from sisqo_pde.linalg.elimination import Elimination
+from sisqo_pde.plan import SolverPlan
 from sisqo_pde.sqp.metric import Metric, WeightedResidual, root_of_product, scaling
 
 
-class StateSolver(Protocol):
-    def solve(self, rhs: PETSc.Vec) -> PETSc.Vec: ...
+class ReducedPreconditioner(Protocol):
+    def __call__(
+        self, held: np.ndarray | None, shift: float, diagonal: np.ndarray | None = None
+    ) -> Apply:
+        """An approximate inverse of the reduced Hessian + shift Rz + diagonal.
 
-    def solve_transposed(self, rhs: PETSc.Vec) -> PETSc.Vec: ...
-
-
-# Gives an approximate inverse of the reduced Hessian plus a multiple of Rz. It is linear, and
-# zero on the entries that a mask holds.
-type Preconditioner = Callable[[np.ndarray | None, float], Apply]
+        It is zero on the entries that the mask `held` fixes.
+        """
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,9 +30,9 @@ class ControlMetric:
     matrix: Apply
     inverse: Apply  # approximate
     diagonal: PETSc.Vec
-    precondition: Preconditioner
+    precondition: ReducedPreconditioner
     parts: list[np.ndarray]  # masks of the entries that share a unit
-    definite: bool  # Rz is the Hessian of the control's cost
+    definite: bool  # Rz is the Hessian of the regularization
     # Whether the reduced Hessian may be far below Rz, so that the first steps need damping.
     ill_posed: bool = False
 
@@ -52,36 +47,56 @@ class ProjectedMetric(Metric):
     A constraint residual is then as large as the error in the state that causes it.
     """
 
-    layout: Layout
-    state_solver: StateSolver
+    elimination: Elimination
     state_weights: PETSc.Vec
-    cost: ControlMetric
+    control: ControlMetric
 
     @classmethod
-    def of(
-        cls, layout: Layout, state: StateSolver, weights: PETSc.Vec, cost: ControlMetric
-    ) -> Self:
+    def of(cls, elimination: Elimination, weights: PETSc.Vec, control: ControlMetric) -> Self:
+        layout, solver = elimination.layout, elimination.state_solver
+
         def constraint_inverse(x: PETSc.Vec, y: PETSc.Vec) -> None:
-            state.solve_transposed(weights * state.solve(x)).copy(y)
+            solver.solve_transposed(weights * solver.solve(x)).copy(y)
 
         return cls(
-            block_diagonal(layout, [scaling(weights), cost.matrix]),
-            block_diagonal(layout, [scaling(1 / weights), cost.inverse]),
+            block_diagonal(layout, [scaling(weights), control.matrix]),
+            block_diagonal(layout, [scaling(1 / weights), control.inverse]),
             constraint_inverse,
-            layout=layout,
-            state_solver=state,
+            elimination=elimination,
             state_weights=weights,
-            cost=cost,
+            control=control,
         )
 
+    @property
+    def layout(self) -> Layout:
+        return self.elimination.layout
+
     def weigh(self, residual: PETSc.Vec) -> WeightedResidual:
-        error = self.state_solver.solve(residual)
+        error = self.elimination.state_solver.solve(residual)
         return WeightedResidual(error, self.state_weights * error)
 
     def damping(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """The control alone. Damping the state would hold back what the data determine."""
-        self.layout.join(None, applied(self.cost.matrix, self.layout.part(x, 1))).copy(y)
+        """Acts on the control alone. Damping the state would hold back what the data determine."""
+        self.layout.join(None, applied(self.control.matrix, self.layout.part(x, 1))).copy(y)
 
     def multiplier_size(self, gradient: PETSc.Vec) -> float:
         part = self.layout.part(gradient, 0)
         return root_of_product(part, part / self.state_weights)
+
+
+class KktPreconditioner(NamedTuple):
+    """For GMRES on the whole KKT system."""
+
+    apply: Apply
+    scales: PETSc.Vec  # bring the unknowns to one unit
+
+
+@dataclass(frozen=True)
+class ReducedParts:
+    """All that a plan's step solver on the controls is made of."""
+
+    plan: SolverPlan
+    metric: ProjectedMetric
+    precondition: ReducedPreconditioner
+    two_level: KktPreconditioner | None = None
+    stiffened: Callable[[PETSc.Vec], ReducedPreconditioner] | None = None

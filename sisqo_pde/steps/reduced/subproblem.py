@@ -10,60 +10,29 @@ from sisqo_pde.linalg.blocks import (
     Apply,
     Shell,
     applied,
-    transposed_product,
 )
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.krylov import Stop, run_krylov
 from sisqo_pde.linalg.looseness import correcting, solves_to
 from sisqo_pde.sqp.metric import root_of_product
-from sisqo_pde.sqp.parameters import Parameters
-from sisqo_pde.sqp.solver import StepSolver
 from sisqo_pde.sqp.subproblem import Candidate, NonsmoothChange, Subproblem
-from sisqo_pde.steps.reduced.projected_metric import Preconditioner, ProjectedMetric
+from sisqo_pde.steps.reduced.projected_metric import ReducedParts
 
 # Plain CG loses orthogonality to the large eigenvalues, and then repeats them. So directions are
 # kept: as many as fit in the memory of 25 states, within these limits.
 _KEPT_DIRECTIONS = 50, 500
-_MOST_TRUSTING = 50  # iterations. A good coarse space needs far fewer
-
-
-class NullSpaceSteps(StepSolver):
-    """`coupling` is B."""
-
-    metric: ProjectedMetric
-    solves_state = True
-    # Gives a preconditioner for the Hessian plus a diagonal on the state.
-    stiffened: Callable[[PETSc.Vec], Preconditioner] | None = None
-    # The same for a diagonal on the control, where one is at hand that makes CG short.
-    barriered: Callable[[np.ndarray], Preconditioner] | None = None
-
-    def __init__(
-        self, metric: ProjectedMetric, coupling: PETSc.Mat, parameters: Parameters
-    ) -> None:
-        super().__init__(metric, parameters)
-        self.coupling, self.precondition = coupling, metric.cost.precondition
-        self.disappointed = False  # by its coarse space
-
-    @property
-    def trusting(self) -> bool:
-        """Whether CG may do with loose solves and a short memory."""
-        return self.direct and not self.disappointed
-
-    def adjoint(self, gradient: PETSc.Vec) -> PETSc.Vec:
-        """The multipliers that cancel the state's part of a gradient."""
-        return -self.metric.state_solver.solve_transposed(self.metric.layout.part(gradient, 0))
-
-    def extend(self, control: PETSc.Vec) -> PETSc.Vec:
-        """The step in the null space of J that has this control."""
-        state = -self.metric.state_solver.solve(self.coupling @ control)
-        return self.metric.layout.join(state, control)
+_MOST_INEXACT = 50  # iterations with inexact solves. A good coarse space needs far fewer
 
 
 class ReducedSubproblem:
-    """The tangential subproblem as a function of the control alone."""
+    """Its gradient and its Hessian products, and CG on them."""
 
-    def __init__(self, steps: NullSpaceSteps, subproblem: Subproblem) -> None:
-        self._steps, self._subproblem, self._layout = steps, subproblem, steps.metric.layout
+    def __init__(self, parts: ReducedParts, subproblem: Subproblem) -> None:
+        self._subproblem, self._layout = subproblem, parts.metric.layout
+        self._control, self._inexact = parts.metric.control, parts.plan.inexact_solves
+        self._elimination = elimination = parts.metric.elimination
+        self.reduce, self.extend = elimination.reduce, elimination.extend
+        self.inexact_failed = False  # CG took too long, so the plan has to change
         whole, part = (
             self._layout.part(g, 0).norm()
             for g in (subproblem.iterate.gradient, subproblem.gradient)
@@ -75,14 +44,10 @@ class ReducedSubproblem:
         self.looseness = 0.0  # of the solves in a product
         self.convex, self.lack = True, 0.0  # until a direction of the curvature -lack Rz is met
 
-    def reduce(self, gradient: PETSc.Vec) -> PETSc.Vec:
-        pull = transposed_product(self._steps.coupling, self._steps.adjoint(gradient))
-        return self._layout.part(gradient, 1) + pull
-
     def hessian(self, control: PETSc.Vec, stiffness: PETSc.Vec | None = None) -> PETSc.Vec:
         """`stiffness` is a diagonal that adds to H."""
         with solves_to(self.looseness):
-            return self.reduce(self.curve(self._steps.extend(control), stiffness))
+            return self.reduce(self.curve(self.extend(control), stiffness))
 
     def curve(self, u: PETSc.Vec, stiffness: PETSc.Vec | None = None) -> PETSc.Vec:
         """Hu, for u in the null space. Notes negative curvature."""
@@ -92,7 +57,7 @@ class ReducedSubproblem:
         if not (curvature := u.dot(product)) > 0 and control.norm() != 0:
             if not math.isfinite(curvature):
                 raise Breakdown("not_finite")
-            length = root_of_product(control, applied(self._steps.metric.cost.matrix, control))
+            length = root_of_product(control, applied(self._control.matrix, control))
             self.convex, self.lack = False, -curvature / length**2
         return product
 
@@ -102,9 +67,9 @@ class ReducedSubproblem:
         forces: np.ndarray | None = None,
         kept: NonsmoothChange | None = None,
     ) -> Candidate:
-        subproblem, u = self._subproblem, self._steps.extend(control)
-        delta = self._steps.adjoint(subproblem.gradient + subproblem.hessian @ u)
-        negligible = 1e-12 * (self._steps.coupling @ control).norm()
+        subproblem, u = self._subproblem, self.extend(control)
+        delta = self._elimination.adjoint(subproblem.gradient + subproblem.hessian @ u)
+        negligible = 1e-12 * (self._elimination.coupling @ control).norm()
         return subproblem.judge(
             u, delta, self._layout.join(None, forces), negligible, kept or NonsmoothChange()
         )
@@ -120,8 +85,8 @@ class ReducedSubproblem:
         (_, states), (_, controls), (fewest, most) = *self._layout.sizes, _KEPT_DIRECTIONS
         kept, limit = min(max(fewest, 25 * states // controls), most), 10 * controls + 50
         # With a coarse space there are no such eigenvalues, and loose products would spoil them.
-        if trusting := self._steps.trusting:
-            kept, limit = 2, _MOST_TRUSTING
+        if self._inexact:
+            kept, limit = 2, _MOST_INEXACT
         defaults = {
             "ksp_type": "fcg",
             "ksp_fcg_mmax": kept,
@@ -145,5 +110,5 @@ class ReducedSubproblem:
 
         operator = Shell.of(self._layout.comm, rhs.sizes, rhs.sizes, action)
         end = run_krylov("sisqo_projected_", defaults, operator, inverse, rhs, ended)
-        self._steps.disappointed |= trusting and end[1] >= limit
+        self.inexact_failed |= self._inexact and end[1] >= limit
         return end

@@ -1,1 +1,0 @@
-"""Which solvers a problem gets, and why."""

@@ -1,0 +1,1 @@
+"""The problem as a function of the control alone, with the state eliminated."""

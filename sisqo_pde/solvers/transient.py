@@ -1,0 +1,233 @@
+"""The projected step solver for all time steps at once.
+
+Each control's values in all steps count as one field, so they get their metric by the same rules
+as those of a stationary problem.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Literal, Protocol, cast
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.linalg import lapack
+
+from sisqo_pde.fem.assembly import MatrixTerm
+from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
+from sisqo_pde.fem.functional import Functional
+from sisqo_pde.fem.time.timeline import Link, Stacked, Timeline, between
+from sisqo_pde.linalg.blocks import Apply, Block, Shell
+from sisqo_pde.plan import Facts, Planner, StateMethod
+from sisqo_pde.precondition import control_metric, metrics, time_modes
+from sisqo_pde.precondition.control_metric import ControlBlock
+from sisqo_pde.precondition.curvatures import Curvatures
+from sisqo_pde.precondition.diagnosis import refuse_floating
+from sisqo_pde.precondition.march import March, naming
+from sisqo_pde.precondition.operators import Operators, Policy
+from sisqo_pde.solvers.interface import PdePoint, Solvers
+from sisqo_pde.sqp.controls import Controls
+from sisqo_pde.sqp.model import Batch
+from sisqo_pde.steps.reduced.bounded import projected_steps
+from sisqo_pde.steps.reduced.projected import ProjectedSteps
+from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric, ReducedParts
+
+
+class _AllSteps:
+    """What the metrics read from a Discretization, for all steps."""
+
+    def __init__(self, line: Timeline) -> None:
+        self._line, forms = line, line.forms
+        self.comm, self.linear, self.variables = line.comm, forms.linear, forms.variables
+        self.layout, self.control_layout, self.halves = (
+            line.layout,
+            line.control_layout,
+            line.halves,
+        )
+        self.state, self.objective = line.state, self
+        self.state_lumps = line.state.vector(line.lumps(STATE))
+        self.controls = [line.control(part) for part in range(CONTROL, forms.parts)]
+        self.functionals = _functionals(line)
+
+    def terms_at(self, row: int, column: int) -> list[MatrixTerm]:
+        forms = self._line.forms
+        rows, columns = (
+            [i, forms.parts + i, *[2 * forms.parts] * (i == forms.initial)] for i in (row, column)
+        )
+        return [
+            t for f in self.functionals for i in rows for j in columns for t in f.terms_at(i, j)
+        ]
+
+
+@dataclass
+class _Operators:
+    """What the metrics read from Operators, for all steps. `links` are the objective's Hessian."""
+
+    line: Timeline
+    state: March
+    links: list[Link]
+
+    @cached_property
+    def hessian(self) -> list[Block]:
+        return [Block(STATE, STATE, self.line.matrix(self.links, [STATE], [STATE]))]
+
+    def own(self, part: int) -> list[Link]:
+        links = between(self.links, [part], [part])
+        return [link for link in links if not isinstance(link.matrix, Shell)]
+
+    def diagonal(self, part: int) -> list[PETSc.Mat]:
+        links, line = self.own(part), self.line
+        if not links:
+            return []
+        if part == STATE:
+            return [line.matrix(links, [STATE], [STATE])]
+        return [line.on_control(links, part)]
+
+
+class Marched(PdePoint, Protocol):
+    @property
+    def operator(self) -> March: ...
+
+
+class TransientSolvers(Solvers[Marched]):
+    def __init__(self, line: Timeline, controls: Controls, planner: Planner) -> None:
+        planner.require_reduced("A problem with time needs", own_metric=False)
+        self.line, self.controls, self.planner = line, controls, planner
+        shared = line.linear and 10 * line.forms.operator_count <= max(line.steps, 10)
+        self.policy = Policy(planner, "heavy" if shared else "brief")
+        self._built: _Operators | None = None
+        self._steady = True  # Rz depends on its operators alone
+
+    @cached_property
+    def forms(self) -> Discretization:
+        return cast(Discretization, _AllSteps(self.line))
+
+    @property
+    def inner_iterations(self) -> int:
+        return self.policy.iterations
+
+    def build(self, point: Marched, batch: Batch) -> ProjectedSteps:
+        return projected_steps(self.parts(point, batch), self.planner.options, self.controls)
+
+    def parts(self, point: Marched, batch: Batch) -> ReducedParts:
+        line, facts = self.line, _Facts(self, point, batch)
+        if self._built is None:
+            with naming(line, 0):
+                first = facts.operators.state.operators[0].matrix
+                refuse_floating(line.forms.state, first, not line.linear)
+        self._built, plan = facts.operators, self.planner.for_pde(facts)
+        control = facts.metric.control
+        self._steady = control.definite or all(f.quadratic for f in _functionals(line))
+        modes = facts.modes if plan.preconditioner == "time_modes" else None
+
+        def precondition(
+            held: np.ndarray | None, shift: float, diagonal: np.ndarray | None = None
+        ) -> Apply:
+            plain = held is None and not shift and diagonal is None
+            return modes if modes and plain else control.precondition(held, shift, diagonal)
+
+        return ReducedParts(plan, facts.metric, precondition)
+
+    def outdated(self, point: Marched, batch: Batch) -> bool:
+        new, old = _operators(self.line, point, batch), self._built
+        if old is None or not self._steady:
+            return True
+        if (new.state.operators, new.state.links) != (old.state.operators, old.state.links):
+            return True
+        return any(new.own(i) != old.own(i) for i in range(CONTROL, self.line.forms.parts))
+
+
+def _operators(line: Timeline, point: Marched, batch: Batch) -> _Operators:
+    return _Operators(line, point.operator, point.hessian(None, batch).blocks)
+
+
+def _functionals(line: Timeline) -> list[Functional]:
+    return [f for f in (line.forms.objective, line.forms.final) if f]
+
+
+class _Facts(Facts):
+    """It keeps the parts that it had to build for its answers."""
+
+    def __init__(self, solvers: TransientSolvers, point: Marched, batch: Batch) -> None:
+        self._solvers, self._line, self._point, self._batch = solvers, solvers.line, point, batch
+        self.operators, line = _operators(solvers.line, point, batch), solvers.line
+        self._as_stationary = solvers.forms, cast(Operators, self.operators)
+        self.limited = not solvers.controls.free
+        quadratic = all(functional.quadratic for functional in _functionals(line))
+        self.convex = line.linear and quadratic and not self.limited
+        self.states, self.dim = line.sizes[STATE][1], line.mesh.topology.dim
+        self._inverses: list[Apply] = []  # of one step's block of Rz, where all steps share it
+
+    @cached_property
+    def blocks(self) -> list[ControlBlock]:
+        line, policy, (forms, operators) = self._line, self._solvers.policy, self._as_stationary
+        at = self._point, self._point.elimination, operators, self._batch
+        along, blocks = Curvatures(forms, self._solvers.controls, *at).along, []
+        for part, control in enumerate(line.forms.controls, start=CONTROL):
+            block = control_metric.block(forms, operators, part, partial(along, part))
+            coupled = any(link.row != link.column for link in self.operators.own(part))
+            if not line.fixed[part] and (control.scalars or (coupled and block.pointwise)):
+                block = block._replace(invert=partial(_inverse_along_time, line.steps))
+            elif isinstance(block.matrix, Stacked):
+                own = block._replace(control=control)
+                self._inverses.append(control_metric.inverse_of(own, policy, block.matrix.one))
+                inverse = line.stepwise(self._inverses[-1], part)
+                block = block._replace(invert=partial(_inverse_of, block, policy, inverse))
+            blocks.append(block)
+        return blocks
+
+    @cached_property
+    def metric(self) -> ProjectedMetric:
+        layout, policy = self._line.control_layout, self._solvers.policy
+        control = control_metric.joined(layout, policy, self.blocks)
+        return metrics.projected_metric(*self._as_stationary, self._point.elimination, control)
+
+    @cached_property
+    def modes(self) -> Apply | None:
+        line, operators, plain = self._line, self.operators, self.metric.control.precondition
+        if not line.linear or self.limited or len(self._inverses) < len(self.blocks):
+            return None
+        inverses = self._inverses, plain(None, 0.0)
+        policy = self._solvers.policy
+        return time_modes.preconditioner(line, operators.state, operators.links, *inverses, policy)
+
+    @cached_property
+    def definite(self) -> bool:
+        # With cross terms, Hzz can be far above the curvature along the PDE's solutions.
+        crossed = any(link.row[0] != link.column[0] for link in self.operators.links)
+        nested = any(functional.nested for functional in _functionals(self._line))
+        return self.metric.control.definite and not (crossed or nested)
+
+    @cached_property
+    def time_modes(self) -> Literal["", "tracking", "final"]:
+        return "" if not self.modes else "final" if self._line.forms.final else "tracking"
+
+    def state_solver(self, exact: bool) -> StateMethod:
+        return self.operators.state.operators[0].method
+
+
+def _inverse_of(block: ControlBlock, policy: Policy, inverse: Apply, matrix: PETSc.Mat) -> Apply:
+    """`inverse` is that of the block's own matrix."""
+    return inverse if matrix is block.matrix else control_metric.inverse_of(block, policy, matrix)
+
+
+def _inverse_along_time(steps: int, matrix: PETSc.Mat) -> Apply:
+    """Inverts what ties each entry to itself, in its own step and in the two next to it."""
+    matrix = matrix.copy() if isinstance(matrix, Stacked) else matrix
+    pointers, columns, values = matrix.getValuesCSR()
+    size = len(pointers) - 1
+    if size == 0:
+        return lambda x, y: None
+    rows = np.repeat(np.arange(size), np.diff(pointers))
+    offsets = columns - matrix.getOwnershipRange()[0] - rows
+    bands = np.zeros((2, size + 1))  # LAPACK's wrapper refuses an empty band
+    for band, offset in zip(bands, (0, size // steps), strict=True):
+        found = (offsets == offset) & (rows + offset < size)
+        band[rows[found] % (size // steps) * steps + rows[found] // (size // steps)] = values[found]
+    bands[0, -1] = 1
+    diagonal, beside, _ = lapack.dpttrf(bands[0], bands[1, :-1])
+
+    def apply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        curves = np.append(x.array_r.reshape(steps, -1).T, 0.0)
+        y.array_w[:] = lapack.dpttrs(diagonal, beside, curves)[0][:-1].reshape(-1, steps).T.ravel()
+
+    return apply
