@@ -3,6 +3,7 @@
 import gc
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -17,6 +18,7 @@ import sisqo_pde  # noqa: F401  (sets the BLAS threads before any test loads Num
 
 # isort: split
 import quick_forms
+from tiers import pytest_addoption, pytest_collection_modifyitems  # noqa: F401  (hooks)
 
 quick_forms.compile_quickly()
 
@@ -24,7 +26,7 @@ LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "OMPI_COMM_", "MPI_LOC
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "parallel: runs again under mpirun, on 2 and 3 ranks")
+    config.addinivalue_line("markers", "parallel: can run under mpirun, and does so under --full")
     config.addinivalue_line("markers", "slow: runs only under scripts/test --full")
     config.addinivalue_line("markers", "long: is left out on more than 2 ranks")
 
@@ -98,3 +100,24 @@ def run_python():
 def run_cli():
     """`run_cli(*args, ranks=1, ...)` runs the sisqo-pde command likewise."""
     return lambda *args, **settings: _run_python("-m", "sisqo_pde", *args, **settings)
+
+
+@pytest.fixture
+def call_cli(monkeypatch, capfd):
+    """`call_cli(*args)` is `run_cli` in this process: quick, but without ranks or PETSc options."""
+    from sisqo_pde.cli.main import main
+
+    def call(*args):
+        monkeypatch.setattr(sys, "argv", ["sisqo-pde", *map(str, args)])
+        capfd.readouterr()
+        stdout = os.dup(1)  # --json redirects it for good
+        with monkeypatch.context() as patch:
+            patch.setattr(signal, "signal", lambda number, _: signal.getsignal(number))
+            try:
+                status = main()
+            finally:
+                os.dup2(stdout, 1)
+                os.close(stdout)
+        return subprocess.CompletedProcess(args, status, *capfd.readouterr())
+
+    return call

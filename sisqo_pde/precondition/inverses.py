@@ -156,7 +156,7 @@ class Inverse:
 
     @contextmanager
     def _solver(self) -> Iterator[PETSc.KSP]:
-        """A solver that was given up is built again for each use, until there is room for it."""
+        """A solver that was given up is built again for each use."""
         if self._ksp:
             yield self._ksp
             return
@@ -164,7 +164,7 @@ class Inverse:
         try:
             yield self._ksp
         finally:
-            self._yield_communicators()
+            self._ksp.destroy()
 
     def _set_up(self, defaults: dict[str, object], stand_in: PETSc.Mat | None = None) -> None:
         self._recipe = defaults, stand_in

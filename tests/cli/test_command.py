@@ -1,4 +1,4 @@
-"""The sisqo-pde command, as a real process."""
+"""The sisqo-pde command."""
 
 import csv
 import json
@@ -115,17 +115,26 @@ def test_a_run_file_repeats_the_run_from_another_directory(run_cli, tmp_path):
     [
         (("solve", "nowhere"), ("distributed", "boundary"), 3),
         (("solve", *SMALL, "-p", "cell=3", "-p", "dim=x"), ("regularization", "whole number"), 2),
-        (("solve", *SMALL, "--estimator", "best"), ("svrg",), 1),
-        (("solve", *SMALL, "-o", "tole=1"), ("Did you mean tol?",), 1),
         (("solve", *SMALL, "-log_view"), ("after --",), 2),
         (("solve", *SMALL, "--", "-sisqo_tangential_ksp_type", "best"), ("KSP type best",), 1),
         (("solve", "boundary", "-p", "cells=100000"), ("indices", "GiB"), 2),
-        (("solve", *SMALL, "--checkpoint-every", "5"), ("--out",), 1),
-        (("resume", "nowhere"), ("run.json",), 1),
     ],
 )
 def test_bad_input_gives_one_message(run_cli, words, named, ranks):
     assert_refused(run_cli(words[0], "--json", *words[1:], ranks=ranks), *named)
+
+
+@pytest.mark.parametrize(
+    ("words", "named"),
+    [
+        (("solve", *SMALL, "--estimator", "best"), "svrg"),
+        (("solve", *SMALL, "-o", "tole=1"), "Did you mean tol?"),
+        (("solve", *SMALL, "--checkpoint-every", "5"), "--out"),
+        (("resume", "nowhere"), "run.json"),
+    ],
+)
+def test_a_bad_flag_is_named(call_cli, words, named):
+    assert_refused(call_cli(words[0], "--json", *words[1:]), named)
 
 
 def test_an_unwritable_folder_is_found_before_the_problem_is_built(run_cli, tmp_path):
@@ -144,17 +153,17 @@ def test_an_unwritable_folder_is_found_before_the_problem_is_built(run_cli, tmp_
         ("def problem():\n    pass\n", "not NoneType"),
     ],
 )
-def test_an_error_in_a_users_file_is_located(run_cli, tmp_path, source, named):
+def test_an_error_in_a_users_file_is_located(call_cli, tmp_path, source, named):
     (tmp_path / "mine.py").write_text(source)
-    assert_refused(run_cli("solve", tmp_path / "mine.py", "--out", tmp_path / "out"), named)
+    assert_refused(call_cli("solve", tmp_path / "mine.py", "--out", tmp_path / "out"), named)
     assert not (tmp_path / "out").exists()
 
 
-def test_a_program_is_checked_and_solved(run_cli, tmp_path):
+def test_a_program_is_checked_and_solved(run_cli, call_cli, tmp_path):
     (tmp_path / "right.py").write_text(PROGRAM.format(slope=2))
     (tmp_path / "wrong.py").write_text(PROGRAM.format(slope=3))
-    assert run_cli("check", tmp_path / "right.py").returncode == 0
-    wrong = run_cli("check", tmp_path / "wrong.py")
+    assert call_cli("check", tmp_path / "right.py").returncode == 0
+    wrong = call_cli("check", tmp_path / "wrong.py")
     assert (wrong.returncode, "gradient FAILED" in wrong.stdout) == (1, True)
     done = run_cli("solve", tmp_path / "right.py", "--out", tmp_path / "out", ranks=2)
     assert done.returncode == 0, done.stderr

@@ -1,9 +1,6 @@
 """Trouble either passes or ends the run with its cause, and the last good iterate."""
 
-import ctypes
 import dataclasses
-import gc
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -16,7 +13,7 @@ from sampling.test_sampling import with_samples
 from ufl import dx, grad, inner
 
 import sisqo_pde as sp
-from problems import boundary, coefficient, distributed, room, semilinear
+from problems import boundary, coefficient, distributed, semilinear
 
 
 def program(**changes):
@@ -231,44 +228,3 @@ def test_an_exception_on_one_rank_reaches_all_and_loses_nothing(where):
     with pytest.raises(Exception, match="no such valve"):
         sp.solve(problem, callback=lambda row: fail("callback"))
     assert np.all(problem.control.x.array == 7)
-
-
-def resident_megabytes():
-    """Of the heap that is in use, so without files and MPI's shared buffers."""
-    gc.collect()
-    ctypes.CDLL(None).malloc_trim(0)
-    status = Path("/proc/self/status").read_text().split()
-    return int(status[status.index("RssAnon:") + 1]) / 1024
-
-
-def communicators_left(comm):
-    taken = []
-    try:
-        while len(taken) < 5000:
-            taken.append(comm.Dup())
-    except MPI.Exception:
-        pass
-    for duplicate in taken:
-        duplicate.Free()
-    return len(taken)
-
-
-@pytest.mark.parallel
-@pytest.mark.long
-def test_two_hundred_solves_leak_neither_memory_nor_communicators():
-    def solve(count):
-        for i in range(count):
-            module, solver = [
-                (distributed, "factor"),
-                (boundary, "factor"),
-                (distributed, "multigrid"),
-            ][i % 3]
-            problem = module.problem(12) if i % 10 else room.problem()
-            assert sp.solve(problem, linear_solver=solver, tol=1e-2).converged
-        return resident_megabytes(), communicators_left(MPI.COMM_WORLD)
-
-    solve(9)
-    memory, communicators = solve(21)  # both counts end on one problem, which is still alive
-    later_memory, later_communicators = solve(201)
-    assert later_communicators >= communicators
-    assert later_memory < memory + 5

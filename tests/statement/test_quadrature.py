@@ -17,7 +17,9 @@ def test_a_rule_with_one_point_leaves_the_others_alone(lone):
     space = fem.functionspace(sp.unit_mesh(3), ("P", 1))
     w, z, v = fem.Function(space), fem.Function(space), ufl.TestFunction(space)
     x = ufl.SpatialCoordinate(space.mesh)
-    term = {"linear": z * dx, "reduced": z**2 * dx(degree=1), "coordinate": x[0] * dx}[lone]
+    # The fault needs the lone term to be compiled first, and UFL sorts z**2 alone last.
+    reduced = (z + z**2) * dx(degree=1)
+    term = {"linear": z * dx, "reduced": reduced, "coordinate": x[0] * dx}[lone]
     terms = [(exp(z) + (w - 30 * x[0] ** 2) ** 2 + z**2) * dx(degree=4), term]
     residual = (inner(grad(w), grad(v)) + (w - z) * v) * dx
     result = sp.solve(
