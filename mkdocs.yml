@@ -63,6 +63,7 @@ nav:
   - Run it:
       - command.md
       - options.md
+      - reduced.md
       - cluster.md
       - docker.md
       - reference.md

@@ -10,6 +10,7 @@ from sisqo_pde.process import runtime
 if TYPE_CHECKING:
     from sisqo_pde.api.check import check as check
     from sisqo_pde.api.evaluate import evaluate as evaluate
+    from sisqo_pde.api.reduced import ReducedProblem as ReducedProblem
     from sisqo_pde.api.solve import solve as solve
     from sisqo_pde.driver.result import Result as Result
     from sisqo_pde.errors import InputError as InputError

@@ -1,10 +1,11 @@
 """From a statement to its model."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.models.arrays import ArrayModel
-from sisqo_pde.models.interface import RunModel
+from sisqo_pde.models.interface import PdeFields, RunModel
 from sisqo_pde.models.nodal import NodalModel
 from sisqo_pde.models.pde import pde_model
 from sisqo_pde.models.state_bounds import BoundedStateModel
@@ -12,9 +13,12 @@ from sisqo_pde.models.stationary import StationaryModel
 from sisqo_pde.options import Options
 from sisqo_pde.plan import TUNED, Planner, Tuning
 from sisqo_pde.process.groups import Team
+from sisqo_pde.reduced.model import ReducedModel
+from sisqo_pde.sampling.batches import whole_sum
+from sisqo_pde.sampling.sources import FiniteSum
 from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.statement.program import NonlinearProgram
-from sisqo_pde.statement.risk import checked_risk
+from sisqo_pde.statement.risk import CVaR, UnsmoothedCVaR, checked_risk
 from sisqo_pde.statement.terminals import label
 from sisqo_pde.uncertainty.model import RandomModel
 from sisqo_pde.uncertainty.nominal import Nominal
@@ -62,3 +66,21 @@ def random_model(
     except BaseException:
         nominal.close()
         raise
+
+
+class Eliminated(NamedTuple):
+    reduced: ReducedModel
+    fields: PdeFields  # those of one PDE
+
+
+def eliminated(problem: ControlProblem) -> Eliminated:
+    """The objective as a function of the control. The problem has a FiniteSum or no samples."""
+    risk = checked_risk(problem.risk)
+    risk = UnsmoothedCVaR(risk.level) if isinstance(risk, CVaR) else risk
+    unlimited: Any = dict.fromkeys(("metric", "state_lower", "state_upper", "constraints"))
+    model: Any = build_model(
+        replace(problem, risk=risk, **unlimited), Options(step_solver="projected")
+    )
+    pde = model.nominal.inner if isinstance(model, RandomModel | RiskModel) else model
+    batch = whole_sum(problem.comm, cast(FiniteSum | None, problem.samples))
+    return Eliminated(ReducedModel(model, model.setting, batch), pde.fields)

@@ -7,7 +7,10 @@ from numbers import Integral
 from os import PathLike
 from typing import Any
 
+import numpy as np
+
 from sisqo_pde.api.build import Problem, random_model
+from sisqo_pde.api.reduced import ReducedProblem
 from sisqo_pde.api.session import released
 from sisqo_pde.driver.evaluation import Evaluation
 from sisqo_pde.errors import InputError
@@ -34,7 +37,7 @@ def evaluate(
     seed: int = 0,
     sample_groups: int = 1,
 ) -> Evaluation:
-    """The cost of a control in each of many samples. Collective.
+    """The objective of a control in each sample. Without samples there is one. Collective.
 
     Args:
         problem: Gives the PDE and the objective, with its sparsity. Its risk and limits do not
@@ -49,16 +52,21 @@ def evaluate(
         The costs, with their mean, quantiles and CVaR.
 
     Raises:
-        InputError: Nothing is random, the control does not fit, or a sample fails.
+        InputError: The control does not fit, or a state solve fails.
     """
-    if not isinstance(problem, ControlProblem) or (samples or problem.samples) is None:
-        raise InputError("evaluate needs a ControlProblem with samples.")
+    if not isinstance(problem, ControlProblem):
+        raise InputError(f"evaluate needs a ControlProblem, not a {type(problem).__name__}.")
     if count is not None and not (isinstance(count, Integral) and count > 0):
         raise InputError(f"count must be a whole number of at least 1, not {count!r}.")
     if isinstance(control, str | PathLike):
         control = load_result(control, problem)
     unlimited: Any = dict.fromkeys(("risk", "metric", "state_lower", "state_upper", "constraints"))
     plain = replace(problem, samples=samples or problem.samples, **unlimited)
+    if plain.samples is None:
+        reduced = ReducedProblem(plain)
+        flat = reduced.flatten(control)
+        cost, state = np.array([reduced.value(flat)]), reduced.state(flat)
+        return Evaluation(cost, np.ones(1), lambda _: state, plain.comm)
     options = Options(seed=Options(seed=seed).seed + _FRESH, sample_memory=0)
     team = Team(plain.comm, sample_groups)
     member = Member(team, lambda given: random_model(plain, given, team))

@@ -126,6 +126,7 @@ def _add_run_settings(parser: _Parser) -> None:
         metavar="N",
         help="split the ranks into N groups that share the samples of a random PDE (default: 1)",
     )
+    parser.add_argument("--explain", action="store_true", help="say which solvers ran, and why")
     parser.add_argument("--json", action="store_true", help="print only one JSON object to stdout")
     parser.add_argument("--quiet", action="store_true", help="leave out the iteration table")
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from sisqo_pde.cli.arguments import parse
 from sisqo_pde.cli.console import Console
-from sisqo_pde.cli.explain import NAMED, UNEXPECTED, explain
+from sisqo_pde.cli.error_messages import NAMED, UNEXPECTED, explain
 from sisqo_pde.cli.listing import option_list, problem_list, problem_page
 from sisqo_pde.errors import InputError
 from sisqo_pde.io.problem_files import find_problem, load_problem

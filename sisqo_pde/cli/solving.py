@@ -88,6 +88,8 @@ class Job:
                 save_result(self._folder, result, overwrite=True)
         finally:
             self._console.say(("" if self._arguments.quiet else "\n") + summary(result))
+            if self._arguments.explain and result.plan:
+                self._console.say(f"\n{result.plan}")
             if self._arguments.json:
                 self._console.say_json(summary_json(result))
         if self._folder:

@@ -61,6 +61,8 @@ class Evaluation:
         return self._solver(sample)
 
     def __repr__(self) -> str:
+        if len(self.costs) == 1:
+            return f"objective {self.mean:.6g}"
         low, high = self.interval
         return (
             f"{len(self.costs)} samples: mean {self.mean:.4g} (95%: {low:.4g} to {high:.4g}), "

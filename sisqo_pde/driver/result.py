@@ -65,7 +65,7 @@ class Result:
         state_deviation: For a random PDE, the standard deviation of the state.
         history: A row for each iteration.
         options: Those that were used.
-        plan: The solvers that ran last, and why. Print it. None in results of version 0.2.
+        plan: The solvers that ran last, and why. Print it. None if an older release saved it.
     """
 
     status: str

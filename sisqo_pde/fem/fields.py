@@ -58,6 +58,13 @@ class FormFields:
             zip(self._names, problem._each("control"), strict=True)
         )
 
+    def control(self, values: np.ndarray, name: str = "control") -> object:
+        controls = self._controls(values, name)
+        return controls if self._listed else controls[0]
+
+    def control_lumps(self) -> np.ndarray:
+        return np.concatenate([lumped(control.mass).array_r for control in self._forms.controls])
+
     def density(self, forces: PETSc.Vec) -> fem.Function:
         """Of forces on the state's unknowns, per volume."""
         state = self._forms.state
@@ -70,9 +77,9 @@ class FormFields:
         fields = self.unpack("variables", x)
         for name, own in self.given().items():
             self._saved[own] = storage(fields[name])
-        lists = {"control": [fields[name] for name in self._names]}
+        controls = [fields[name] for name in self._names]
+        published = {"state": fields["state"], "control": controls if self._listed else controls[0]}
         if held is not None:
-            lumps = np.concatenate([lumped(c.mass).array_r for c in self._forms.controls])
-            lists["bound_multiplier"] = self._controls(held / lumps, "bound_multiplier")
-        controls = {name: items if self._listed else items[0] for name, items in lists.items()}
-        return {"state": fields["state"]} | controls | self.unpack("constraints", y)
+            density = held / self.control_lumps()
+            published["bound_multiplier"] = self.control(density, "bound_multiplier")
+        return published | self.unpack("constraints", y)

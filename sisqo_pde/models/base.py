@@ -26,10 +26,9 @@ class FormModel(ABC):
     fields: PdeFields
 
     def __init__(self, problem: ControlProblem, planner: Planner) -> None:
-        self.comm, self.source, time = problem.comm, problem.samples, problem.time
+        self.comm, self.source = problem.comm, problem.samples
         self.slots = RandomInputs(self.comm, problem._random_inputs(planner.options.seed))
-        touched = [problem.state, *problem._each("control"), *self.slots.terminals]
-        touched += [*time._earlier, *time._changing] if time else []
+        touched = [*problem._overwritten, *self.slots.terminals]
         self.saved = {terminal: storage(terminal).copy() for terminal in touched}
         try:
             self._set_up(problem, planner)

@@ -61,6 +61,12 @@ class PdeFields(Fields, Protocol):
 
     def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> Published: ...
 
+    def control(self, values: np.ndarray, name: str = "control") -> object:
+        """As a Result holds it, from this rank's unknowns of all controls."""
+
+    def control_lumps(self) -> np.ndarray:
+        """The volume that belongs to each of those unknowns."""
+
     def density(self, forces: PETSc.Vec) -> object:
         """Forces on the state's unknowns, per volume, as a Result holds them."""
 

@@ -17,7 +17,7 @@ from sisqo_pde.statement import checks
 from sisqo_pde.statement.integrals import Constraint, flattened
 from sisqo_pde.statement.risk import checked_risk
 from sisqo_pde.statement.sensors import Observed, Sensors
-from sisqo_pde.statement.terminals import Slot, terminals
+from sisqo_pde.statement.terminals import Slot, Terminal, terminals
 from sisqo_pde.statement.time import Time
 from sisqo_pde.statement.values import refresh_ghosts
 
@@ -130,6 +130,12 @@ class ControlProblem:
         """Every value that is given as a bound or as a weight of sparsity."""
         names = "lower", "upper", "sparsity", "state_lower", "state_upper"
         return _unnested([getattr(self, name) for name in names])
+
+    @property
+    def _overwritten(self) -> list[Terminal]:
+        """What evaluating the forms writes to, apart from the random inputs."""
+        in_time = [*self.time._earlier, *self.time._changing] if self.time else []
+        return [self.state, *self._each("control"), *in_time]
 
     @property
     def _scalar_forms(self) -> list[ufl.Form]:

@@ -28,6 +28,10 @@ class CVaR:
             )
 
 
+class UnsmoothedCVaR(CVaR):
+    """For those who ask for its value and derivatives, and run no method of multipliers."""
+
+
 @dataclass(frozen=True)
 class MeanVariance:
     """The mean plus `weight` times the variance, which has no Bessel's correction.

@@ -38,9 +38,10 @@ def storage(terminal: Terminal | np.ndarray) -> np.ndarray:
     return terminal.value if hasattr(terminal, "value") else terminal
 
 
-def _arrays(value: object) -> list[np.ndarray]:
+def arrays_in(value: object) -> list[np.ndarray]:
+    """The values that a form, an expression or a Dirichlet condition reads, or a list of them."""
     if isinstance(value, list | tuple):
-        return [array for entry in value for array in _arrays(entry)]
+        return [array for entry in value for array in arrays_in(entry)]
     if isinstance(value, fem.DirichletBC):
         return [storage(value.g)]
     if isinstance(value, ufl.Form):
@@ -56,5 +57,5 @@ def reads(value: object, inputs: list[Terminal], comm: MPI.Comm) -> bool:
     It compares memory, and so finds a view from `.sub()` too. Collective.
     """
     own = [storage(terminal) for terminal in inputs]
-    shared = any(np.may_share_memory(a, b) for a in _arrays(value) for b in own)
+    shared = any(np.may_share_memory(a, b) for a in arrays_in(value) for b in own)
     return bool(comm.allreduce(shared, op=MPI.LOR))

@@ -9,7 +9,7 @@ import scipy
 from petsc4py import PETSc
 
 from sisqo_pde.models.interface import Relaxation
-from sisqo_pde.statement.risk import CVaR, MeanVariance, Risk
+from sisqo_pde.statement.risk import CVaR, MeanVariance, Risk, UnsmoothedCVaR
 
 _GROWTH = 5.0  # of the penalty
 _ENOUGH = 0.1  # the fall of the violation in one update that leaves the penalty as it is
@@ -68,6 +68,17 @@ def tail_weights(costs: np.ndarray, weights: np.ndarray, level: float) -> np.nda
     edge = quantile(costs, weights, level)
     above, tied = weights * (costs > edge) / (1 - level), weights * (costs == edge)
     return above + tied * (max(1 - above.sum(), 0.0) / tied.sum())
+
+
+class ExactTail(Mean):
+    """CVaR as it is: piecewise linear in the costs."""
+
+    def __init__(self, level: float) -> None:
+        self._level = level
+
+    def weigh(self, costs: np.ndarray, weights: np.ndarray, whole: bool) -> Weighing:
+        slopes = tail_weights(costs, weights, self._level)
+        return Weighing(float(slopes @ costs), slopes, 0 * weights)
 
 
 class Tail(Mean):
@@ -171,6 +182,8 @@ def _deviation(costs: np.ndarray, weights: np.ndarray) -> float:
 
 def measure_of(risk: Risk | None, like: PETSc.Vec) -> Mean:
     """`like` is a vector of the variables."""
+    if isinstance(risk, UnsmoothedCVaR):
+        return ExactTail(risk.level)
     if isinstance(risk, CVaR):
         return Tail(risk.level, like)
     return Variance(risk.weight) if isinstance(risk, MeanVariance) else Mean()

@@ -213,3 +213,10 @@ def test_parameters_take_their_declared_types(tmp_path, declaration, text, value
             complete_parameters(module, given)
     else:
         assert repr(complete_parameters(module, given)["x"]) == repr(value)
+
+
+def test_explain_says_which_solvers_ran(run_cli):
+    done = run_cli("solve", *SMALL, "--quiet", "--explain")
+    plan = sp.solve(sp.load_problem("distributed", cells=8)).plan
+    assert (plan.step_solver, plan.preconditioner) == ("minres", "matching")
+    assert done.returncode == 0 and str(plan) in done.stdout and "MINRES" in str(plan)

@@ -5,22 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from small_gallery import FILES, small_problem
 
 import sisqo_pde as sp
 from experiments.robustness import pde
 from problems import kinetics
-from sisqo_pde.io.problem_files import built_in_problems, complete_parameters, load_module
 
 ROOT = Path(__file__).parents[2]
-FILES = built_in_problems()
-SMALL = {"cells": 4, "steps": 4, "terms": 3}
-LARGER = {
-    "chance": {"terms": 12},
-    "drag": {"cells": 5},
-    "kinetics": {"cells": 30, "steps": 6},
-    "obstacle": {"cells": 12},
-    "wave": {"cells": 30, "steps": 60},
-}
 # The objective, SQP iterations and Krylov iterations of version 0.2.0 at these sizes, on one rank.
 PINNED = {
     "aquifer": (80.51391347, 8, 142),
@@ -51,11 +42,6 @@ TOL = 1e-6  # the default of the option
 MORE_WORK = 1.2
 
 
-def small(name):
-    declared = complete_parameters(load_module(FILES[name]), {})
-    return {key: value for key, value in SMALL.items() if key in declared} | LARGER.get(name, {})
-
-
 def learned_law(problem, result):
     z, w = result.control, np.linspace(0, 1, 11)
     law = np.exp(-kinetics.SHARPNESS * (w[:, None] - kinetics.CENTRES) ** 2) @ z
@@ -80,7 +66,7 @@ SHOWS = {
 
 @pytest.mark.parametrize("name", FILES)
 def test_it_keeps_its_objective_and_its_work(name):
-    problem = sp.load_problem(name, **small(name))
+    problem = small_problem(name)
     result = sp.solve(problem)
     assert result.converged, result.message
     assert name not in SHOWS or SHOWS[name](problem, result)

@@ -100,6 +100,13 @@ class TimeFields:
             *(np.tile(r, len(w)) for r, w in zip(rows, line.weights, strict=True))
         )
 
+    def control(self, values: np.ndarray, name: str = "control") -> object:
+        controls = self._controls(self._line.rows(values, range(CONTROL, self._forms.parts)), name)
+        return controls if self._listed else controls[0]
+
+    def control_lumps(self) -> np.ndarray:
+        return np.concatenate([self._line.lumps(i) for i in range(CONTROL, self._forms.parts)])
+
     def density(self, forces: PETSc.Vec) -> Series:
         """Of forces on the state's unknowns, per volume and time."""
         return self._on_state(forces.array_r / self._line.lumps(STATE), "state_multiplier")
@@ -107,18 +114,16 @@ class TimeFields:
     def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> dict[str, Any]:
         line, forms = self._line, self._forms
         rows, parts = line.rows(x.array_r), range(CONTROL, forms.parts)
-        states, lists = self._states(rows, self._root), {"control": self._controls(rows[CONTROL:])}
+        states, controls = self._states(rows, self._root), self._controls(rows[CONTROL:])
         self._saved[forms.state.function] = storage(states[-1])
-        for part, control, field in zip(parts, forms.controls, lists["control"], strict=True):
+        for part, control, field in zip(parts, forms.controls, controls, strict=True):
             if line.fixed[part]:
                 self._saved[control.given] = storage(field)
+        published = {"state": states, "control": controls if self._listed else controls[0]}
         if held is not None:
-            density = held / np.concatenate([line.lumps(part) for part in parts])
-            lists["bound_multiplier"] = self._controls(
-                line.rows(density, parts), "bound_multiplier"
-            )
-        controls = {name: items if self._listed else items[0] for name, items in lists.items()}
-        return {"state": states, "adjoint": self._on_state(y.array_r, "adjoint")} | controls
+            density = held / self.control_lumps()
+            published["bound_multiplier"] = self.control(density, "bound_multiplier")
+        return published | {"adjoint": self._on_state(y.array_r, "adjoint")}
 
 
 def _flat(fields: dict[str, Any]) -> dict[str, Any]:

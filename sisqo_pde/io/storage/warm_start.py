@@ -88,7 +88,8 @@ def begin_at(run: Run, origin: Result) -> None:
 def variables_of(model: RunModel, control: Any) -> np.ndarray:
     """This rank's unknowns of a control as a user gives it, or of a Result's."""
     control = control.control if isinstance(control, Result) else control
-    own, keys = model.fields.unpack("variables", model.start), KeyCache()
+    fields, keys = model.fields.unpack("variables", model.start), KeyCache()
+    own = {name: field for name, field in fields.items() if name.startswith("control")}
     given = [value for _, value in leaves("control", control)]
     if not isinstance(control, list | tuple) or len(own) == 1 < len(given):
         given = [control] * len(own)  # the same in each step, or a list of a Constant's numbers
@@ -105,7 +106,7 @@ def variables_of(model: RunModel, control: Any) -> np.ndarray:
             value = _moved(value, field, "control", keys)  # it may be on a copy of the mesh
         with together(model.comm):
             field.x.array[:] = Conversion(field)(value, "The control")
-    return model.fields.pack("variables", own).array_r.copy()
+    return model.fields.pack("variables", fields).array_r[model.controls.entries].copy()
 
 
 def _moved(field: Any, like: Any, name: str, keys_of: KeyCache) -> Any:

@@ -1,0 +1,23 @@
+"""The built-in problems at sizes that solve in a moment."""
+
+import sisqo_pde as sp
+from sisqo_pde.io.problem_files import built_in_problems, complete_parameters, load_module
+
+FILES = built_in_problems()
+SMALL = {"cells": 4, "steps": 4, "terms": 3}
+LARGER = {
+    "chance": {"terms": 12},
+    "drag": {"cells": 5},
+    "kinetics": {"cells": 30, "steps": 6},
+    "obstacle": {"cells": 12},
+    "wave": {"cells": 30, "steps": 60},
+}
+
+
+def small(name):
+    declared = complete_parameters(load_module(FILES[name]), {})
+    return {key: value for key, value in SMALL.items() if key in declared} | LARGER.get(name, {})
+
+
+def small_problem(name):
+    return sp.load_problem(name, **small(name))
