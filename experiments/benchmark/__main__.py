@@ -3,7 +3,8 @@
 Results are kept in --out, so a second call runs only what is missing. A run over 20 s is not
 repeated, and neither is a variant of a rival that another variant clearly beats.
 
-The studies heat, topology, uncertain and work have options of their own: NAME --help.
+These studies have options of their own, which NAME --help lists: flow, heat, levels, limits, memory,
+posterior, topology, uncertain and work.
 """
 
 import argparse
@@ -16,7 +17,7 @@ from experiments.benchmark.store import Store
 from experiments.benchmark.suites import LIMIT, PAPER_LIMIT, QUICK_PAPER_LIMIT, suites
 from sisqo_pde.errors import InputError
 
-STUDIES = "heat", "topology", "uncertain", "work"
+STUDIES = "flow", "heat", "levels", "limits", "memory", "posterior", "topology", "uncertain", "work"
 
 
 def main(arguments: list[str] | None = None) -> int:
