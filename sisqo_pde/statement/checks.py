@@ -14,6 +14,7 @@ from sisqo_pde.statement import analysis, time_checks
 from sisqo_pde.statement.controls import SubmeshControl, check_reach
 from sisqo_pde.statement.doubts import doubt
 from sisqo_pde.statement.integrals import flattened, integrated_in, is_scalar_form
+from sisqo_pde.statement.prior import Prior
 from sisqo_pde.statement.sensors import Observed
 from sisqo_pde.statement.terminals import Slot, Terminal, label, reads, storage, terminals
 
@@ -28,6 +29,7 @@ def check_problem(problem: Problem) -> None:
     _check_dependence(problem)
     _check_sensors(problem)
     _check_bounds(problem)
+    _check_priors(problem)
     if problem.risk is not None and problem.samples is None:
         doubt("risk has no effect, since the problem has no samples.")
     if isinstance(problem.samples, FiniteSum):
@@ -73,7 +75,7 @@ def _check_unknowns(problem: Problem) -> None:
         )
         if own_mesh and not isinstance(control, SubmeshControl):
             raise InputError(f"The {name} lives on another mesh. Make it with control_on(measure).")
-    for name in ("lower", "upper", "sparsity") if problem._listed else ():
+    for name in ("lower", "upper", "sparsity", "prior") if problem._listed else ():
         value = getattr(problem, name)
         is_list = isinstance(value, list | tuple)
         if value is not None and not (is_list and len(value) == len(controls)):
@@ -198,6 +200,20 @@ def _check_bounds(problem: Problem) -> None:
             "A bound depends on a control, and is fixed at the control's start. Give a copy to "
             "accept that, or couple the controls with a Constraint."
         )
+
+
+def _check_priors(problem: Problem) -> None:
+    for name, control in _named_controls(problem).items():
+        if (prior := problem._prior_of(control)) is None:
+            continue
+        if not isinstance(prior, Prior):
+            raise InputError(f"prior must be a GaussianPrior, not a {type(prior).__name__}.")
+        if problem.time and not problem.time._is_fixed(control):
+            raise InputError(
+                f"The {name} has a prior, and takes a value in each step. A prior is for a "
+                "control that Time names as `fixed` or as `initial`."
+            )
+        prior._check(control, name)
 
 
 def _check_sensors(problem: Problem) -> None:

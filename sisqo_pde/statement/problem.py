@@ -15,6 +15,7 @@ from sisqo_pde.sampling.batches import drawn
 from sisqo_pde.sampling.sources import FiniteSum, Source, checked_source
 from sisqo_pde.statement import checks
 from sisqo_pde.statement.integrals import Constraint, flattened
+from sisqo_pde.statement.prior import Prior
 from sisqo_pde.statement.risk import checked_risk
 from sisqo_pde.statement.sensors import Observed, Sensors
 from sisqo_pde.statement.terminals import Slot, Terminal, terminals
@@ -48,7 +49,7 @@ class ControlProblem:
     Args:
         state: A Function. It holds the start, and after a solve the solution.
         control: A Function, or a Constant for a few scalars, likewise. With a list of them,
-            `lower`, `upper` and `sparsity` are lists too, with None for one that has none.
+            `lower`, `upper`, `sparsity` and `prior` are lists too, with None for one that has none.
         residual: The weak form of the PDE, with a test function from the state's space.
         objective: A scalar form, twice differentiable in the state and the control. It may be
             left out if `time` has a final one.
@@ -65,6 +66,8 @@ class ControlProblem:
         risk: CVaR or MeanVariance, to minimize that of the objective in place of its mean.
         time: A Time. It makes `residual` one step of a time-dependent PDE.
         metric: Your own preconditioner.
+        prior: A GaussianPrior of the control. Its term adds to `objective`, which is then the
+            negative log-likelihood of the data.
 
     Raises:
         InputError: The arguments do not state a problem. The message names the cause.
@@ -85,6 +88,7 @@ class ControlProblem:
     risk: Any = None
     time: Time | None = None
     metric: Metric | None = None
+    prior: Any = None
 
     def __post_init__(self) -> None:
         for name, kind in (("bcs", fem.DirichletBC), ("constraints", Constraint)):
@@ -125,6 +129,10 @@ class ControlProblem:
             return [value]
         return [None] * len(self.control) if value is None else list(value)
 
+    def _prior_of(self, control: Terminal) -> Prior | None:
+        pairs = zip(self._each("control"), self._each("prior"), strict=True)
+        return next(prior for given, prior in pairs if given is control)
+
     @property
     def _bounds(self) -> list[object]:
         """Every value that is given as a bound or as a weight of sparsity."""
@@ -143,8 +151,10 @@ class ControlProblem:
 
     @property
     def _final(self) -> list[ufl.Form]:
-        """The objective of the last step, if there is one."""
-        return [self.time.final] if self.time and self.time.final is not None else []
+        """The objective of the last step, if there is one. The terms of priors add to it."""
+        if self.time and self.time.final is not None:
+            return [self.time.final]
+        return [ufl.Form([])] if self.time and self.prior is not None else []
 
     @property
     def _forms(self) -> list[ufl.Form]:
