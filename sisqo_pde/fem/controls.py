@@ -42,11 +42,15 @@ class Control:
         self.scalars = isinstance(given, fem.Constant)
         self.convert = Conversion(given, problem.state.function_space.mesh)
         self.dirichlet = [reads(bc, [given], problem.comm) for bc in problem.bcs]
+        prior = problem._prior_of(given)
         if self.scalars:
             self.unknown = everything(function)
             self.mass = diagonal_matrix(self.unknown.vector(1.0))
+        elif prior:  # it ties each entry to its neighbours
+            self.unknown, self.mass = everything(function), assembler.mass(function.function_space)
         else:
             self.unknown, self.mass = self._reached(assembler)
+        self.prior = prior._density(given, self.unknown.size) if prior else None
 
     def _reached(self, assembler: Assembler) -> tuple[Unknown, PETSc.Mat]:
         """Only entries that a form or a Dirichlet condition reaches are unknowns."""

@@ -20,6 +20,7 @@ from sisqo_pde.fem.form_sum import FormSum
 from sisqo_pde.fem.functional import Functional
 from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.fem.matrices import lumped, selection
+from sisqo_pde.fem.prior_term import PriorTerm
 from sisqo_pde.fem.random_inputs import RandomInputs
 from sisqo_pde.fem.unknowns import (
     Lift,
@@ -82,6 +83,9 @@ class Discretization:
             Functional(self.assembler, form, self._prepared, self.variables, self.layout)
             for form in problem._scalar_forms
         )
+        paid_once = self.integrals[-1] if problem._final else self.objective
+        parts = enumerate(self.controls, start=CONTROL)
+        paid_once.priors = [PriorTerm(c.prior, c.unknown, i) for i, c in parts if c.prior]
 
     def _variables(self) -> list[Variable]:
         """The state, the controls, and the state at each set of sensors."""

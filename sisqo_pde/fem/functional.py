@@ -10,6 +10,7 @@ from ufl.algorithms import expand_derivatives
 from sisqo_pde.fem.assembly import Assembler, MatrixTerm
 from sisqo_pde.fem.form_sum import FormSum
 from sisqo_pde.fem.input_values import InputValues
+from sisqo_pde.fem.prior_term import PriorTerm
 from sisqo_pde.fem.unknowns import Variable
 from sisqo_pde.linalg.blocks import Block, Layout, low_rank, scaled
 from sisqo_pde.sampling.batches import Batch, single
@@ -63,6 +64,7 @@ class Functional:
         # A kink can have a second derivative of zero.
         self.quadratic = not (outer or self._plain.kink or any(term.varies for term in self.second))
         self.shared_hessian = not (self._random or any(term.random for term in self.second))
+        self.priors: list[PriorTerm] = []
 
     def terms_at(self, row: int, column: int) -> list[MatrixTerm]:
         """The ordinary terms that add to this block of the Hessian, or to its mirror image."""
@@ -88,16 +90,19 @@ class Functional:
             yield one, weight * value, weight * slopes, weight * curvature
 
     def value(self, batch: Batch | None) -> float:
-        return self._plain.value(batch) + sum(value for _, value, *_ in self._chain(batch))
+        plain = self._plain.value(batch) + sum(prior.value() for prior in self.priors)
+        return plain + sum(value for _, value, *_ in self._chain(batch))
 
     def gradient(self, batch: Batch | None) -> PETSc.Vec:
         gradient = self._plain.gradient(batch)
+        for prior in self.priors:
+            gradient.array[self._layout.slices[prior.part]] += prior.gradient().array_r
         for one, _, slopes, _ in self._chain(batch):
             gradient.maxpy(slopes, [inner.gradient(one) for inner in self._inner])
         return gradient
 
     def hessian(self, batch: Batch | None, setting: InputValues) -> list[Block]:
-        blocks = self._plain.hessian(batch, setting)
+        blocks = self._plain.hessian(batch, setting) + [prior.hessian for prior in self.priors]
         for one, _, slopes, curvature in self._chain(batch):
             for inner, slope in zip(self._inner, slopes, strict=True):
                 blocks += scaled(inner.hessian(one, setting), slope)

@@ -6,6 +6,7 @@ serves as the preconditioner but not as the norm, since it can vanish where a st
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -19,6 +20,7 @@ from sisqo_pde.fem.matrices import diagonal_matrix, pruned, summed
 from sisqo_pde.linalg.blocks import Apply, Layout, block_diagonal, times
 from sisqo_pde.precondition.inverses import Inverse
 from sisqo_pde.precondition.operators import Operators, Policy
+from sisqo_pde.precondition.prior import inverse_with_prior
 from sisqo_pde.sqp.metric import scaling
 from sisqo_pde.statement import analysis
 from sisqo_pde.steps.reduced.projected_metric import ControlMetric
@@ -67,6 +69,10 @@ def block(
     pointwise = all(
         analysis.is_pointwise(t.form) or t.rows is forms.variables[STATE] for t in terms
     )
+    if prior := control.prior:
+        invert = None if control.scalars else partial(inverse_with_prior, prior, unknown)
+        other = None if hessian is None else _convex(hessian, pointwise)
+        return ControlBlock(control, prior.precision, other, False, True, invert)
     steady = hessian is not None and not any(term.varies for term in terms)
     cost = hessian if hessian and steady and hessian.getDiagonal().min()[1] >= 0 else None
     components = [unknown.vector(mask) for mask in unknown.components]

@@ -59,7 +59,7 @@ def is_possible(forms: Discretization, operators: Operators) -> bool:
     return bool(
         len(forms.controls) == 1
         and not any(forms.controls[0].dirichlet)
-        and not forms.objective.nested
+        and not (forms.objective.nested or forms.objective.priors)
         and operators.diagonal(CONTROL)
         and min(total(operators.diagonal(CONTROL)), total(operators.diagonal(STATE))) > 0
         and operators.coupling[0].matrix.norm() > 0
