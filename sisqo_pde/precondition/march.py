@@ -1,4 +1,4 @@
-"""The state operator of all time steps. It is block bidiagonal, so a solve is a march."""
+"""The state operator of all time steps. It is block triangular, so a solve is a march."""
 
 import math
 from collections.abc import Iterator
@@ -37,7 +37,7 @@ class March:
         self._line, self.operators, self.links = line, operators, links
         diagonal = [Link((STATE, k), (STATE, k), a.matrix) for k, a in enumerate(operators)]
         self.jacobian = line.matrix(diagonal + links, [STATE])
-        # What each step takes from the one before it in the march.
+        # What each step takes from those before it in the march.
         self._forward: list[list[Link]] = [[] for _ in operators]
         self._backward: list[list[Link]] = [[] for _ in operators]
         for link in between(links, [STATE], [STATE]):

@@ -24,6 +24,7 @@ from sisqo_pde.precondition.march import March
 from sisqo_pde.precondition.operators import Policy
 
 _MODES, _SWEEPS = 32, 2
+_FIRST_ORDER = 0.3  # that moment as a share of the weights' sum: 1 for one step, 0.4 for BDF6
 _MOST_MATRICES = 16  # each is projected by itself
 
 
@@ -53,8 +54,13 @@ def _orthonormal(comm: MPI.Comm, rows: np.ndarray, weights: np.ndarray) -> np.nd
 def _smooth_modes(line: Timeline, march: March, policy: Policy) -> np.ndarray | None:
     """By inverse iteration with the operator of one step that is as long as all together."""
     forms, last = line.forms, march.operators[-1].matrix
-    before = [link.matrix for link in march.links if link.column == (STATE, line.steps - 2)]
+    links = [a for a in between(march.links, [STATE], [STATE]) if a.row[1] == line.steps - 1]
+    before = [link.matrix for link in links]
     if not (before and diagonal_sign(last) and all(map(is_symmetric, [last, *before]))):
+        return None
+    # The weights of a first derivative in time have a first moment. Those of a wave's have none.
+    sizes = np.array([matrix.getRowSum().sum() for matrix in before])
+    if abs(sizes @ [a.row[1] - a.column[1] for a in links]) < _FIRST_ORDER * abs(sizes.sum()):
         return None
     steady = summed([last, summed(before) * (1 - line.lengths[-1] / line.lengths.sum())])
     if diagonal_sign(steady) != diagonal_sign(last):

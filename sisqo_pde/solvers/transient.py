@@ -50,9 +50,7 @@ class _AllSteps:
 
     def terms_at(self, row: int, column: int) -> list[MatrixTerm]:
         forms = self._line.forms
-        rows, columns = (
-            [i, forms.parts + i, *[2 * forms.parts] * (i == forms.initial)] for i in (row, column)
-        )
+        rows, columns = forms.in_all_steps(row), forms.in_all_steps(column)
         return [
             t for f in self.functionals for i in rows for j in columns for t in f.terms_at(i, j)
         ]
@@ -89,10 +87,13 @@ class Marched(PdePoint, Protocol):
 
 
 class TransientSolvers(Solvers[Marched]):
-    def __init__(self, line: Timeline, controls: Controls, planner: Planner) -> None:
+    def __init__(
+        self, line: Timeline, controls: Controls, planner: Planner, operators: int
+    ) -> None:
+        """The steps have so many different `operators`."""
         planner.require_reduced("A problem with time needs", own_metric=False)
         self.line, self.controls, self.planner = line, controls, planner
-        shared = line.linear and 10 * line.forms.operator_count <= max(line.steps, 10)
+        shared = line.linear and 10 * operators <= max(line.steps, 10)
         self.policy = Policy(planner, "heavy" if shared else "brief")
         self._built: _Operators | None = None
         self._steady = True  # Rz depends on its operators alone

@@ -27,7 +27,9 @@ class Time:
     Args:
         times: The start, and the end of each step.
         previous: A Function in the state's space. It holds the initial state, and in the forms it
-            stands for the state of the step before.
+            stands for the state of the step before. For a scheme that looks further back, a list:
+            in step k, `previous[j]` is the state of step k - 1 - j, and it holds its value in the
+            first step.
         t: A Constant that is set to the end of each step.
         dt: A Constant that is set to the length of each step.
         final: A scalar form that adds to the objective once, in the last step.
@@ -36,7 +38,7 @@ class Time:
             f(t) for a Constant, and f(x, t) for a Function. Sensors also take a table from
             `read_sensors(time=...)`, or a dictionary from some of the times to readings.
         fixed: The controls that have one value for all steps.
-        initial: A control that is the initial state, in place of the values of `previous`.
+        initial: A control that is the initial state, in place of the values of `previous[0]`.
         previous_control: For a control, a Function or Constant like it that stands for its value
             in the step before. It holds the value before the first step.
 
@@ -47,7 +49,7 @@ class Time:
 
     times: Any  # given as anything like an array, and kept as one
     _: KW_ONLY
-    previous: fem.Function
+    previous: Any  # a Function, or a list of them
     t: fem.Constant | None = None
     dt: fem.Constant | None = None
     final: ufl.Form | None = None
@@ -60,10 +62,14 @@ class Time:
         object.__setattr__(self, "times", _checked_times(self.times))
         listed = isinstance(self.fixed, list | tuple)
         object.__setattr__(self, "fixed", list(self.fixed) if listed else [self.fixed])
-        if not isinstance(self.previous, fem.Function):
-            raise InputError(
-                f"previous must be a dolfinx Function, not a {type(self.previous).__name__}."
-            )
+        if isinstance(self.previous, list | tuple):
+            object.__setattr__(self, "previous", list(self.previous))
+        for given in self._previous or [self.previous]:
+            if not isinstance(given, fem.Function):
+                raise InputError(
+                    f"previous must be a dolfinx Function, not a {type(given).__name__}. For "
+                    "several steps back, give a list of Functions."
+                )
         for name in ("t", "dt"):
             given = getattr(self, name)
             if given is not None and not (isinstance(given, fem.Constant) and not given.ufl_shape):
@@ -98,9 +104,14 @@ class Time:
         return lengths
 
     @property
+    def _previous(self) -> list[fem.Function]:
+        """The Functions that stand for earlier states, the latest first."""
+        return self.previous if isinstance(self.previous, list) else [self.previous]
+
+    @property
     def _earlier(self) -> list[Terminal]:
-        """The Functions and Constants that stand for values of the step before."""
-        return [self.previous, *self.previous_control.values()]
+        """The Functions and Constants that stand for values of earlier steps."""
+        return [*self._previous, *self.previous_control.values()]
 
     @property
     def _changing(self) -> list[Terminal]:

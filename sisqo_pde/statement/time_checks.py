@@ -60,6 +60,7 @@ def _warn_of_unused(problem: Problem) -> None:
     given = [(name, c) for name in ("t", "dt") if (c := getattr(time, name)) is not None]
     given += [(f"key {i} of data, a {label(slot)},", slot) for i, slot in enumerate(time.data)]
     given += [("previous_control", earlier) for earlier in time.previous_control.values()]
+    given += [(f"previous[{len(time._previous) - 1}]", time._previous[-1])]
     for name, slot in given:
         if not reads(users, terminals(slot), problem.comm):
             doubt(
@@ -69,15 +70,15 @@ def _warn_of_unused(problem: Problem) -> None:
 
 
 def _check_previous(problem: Problem) -> None:
-    previous = problem.time.previous
-    if previous is problem.state:
-        raise InputError("previous must be another Function than the state, in the same space.")
-    if not _is_like(previous, problem.state):
-        raise InputError(
-            "previous is from another function space than the state. Make it with "
-            "fem.Function(state.function_space)."
-        )
-    if not analysis.depends(problem.residual, [previous]):
+    for previous in problem.time._previous:
+        if previous is problem.state:
+            raise InputError("previous must be another Function than the state, in the same space.")
+        if not _is_like(previous, problem.state):
+            raise InputError(
+                "previous is from another function space than the state. Make it with "
+                "fem.Function(state.function_space)."
+            )
+    if not analysis.depends(problem.residual, problem.time._previous):
         raise InputError(
             "previous does not appear in the residual, so no step depends on the one before."
         )
@@ -85,7 +86,7 @@ def _check_previous(problem: Problem) -> None:
 
 def _check_controls(problem: Problem) -> None:
     time, controls = problem.time, problem._each("control")
-    if _among(time.previous, controls):
+    if any(_among(previous, controls) for previous in time._previous):
         raise InputError(
             "previous cannot be a control, since it changes from step to step. To seek the initial "
             "state, make another Function the control, and give it to Time as initial=."

@@ -60,6 +60,22 @@ def time_steps(twin: Twin, rng: Generator) -> str:
     return f"{steps} {'uneven ' * uneven}steps{' with a final term' * ('final' in twin.timing)}"
 
 
+@feature(0.4)
+def multistep(twin: Twin, rng: Generator) -> str | None:
+    """A multiple of the second difference, of which BDF2 has 1/2. The first step may go without."""
+    if not twin.timing:
+        return None
+    twin.earlier, twin.second_differences = profile(rng), np.full(len(twin.lengths), 0.5)
+    twin.second_differences[0] *= rng.random() < 0.5
+    before, earlier = twin.timing["previous"], twin.square.function(twin.earlier, twin.state_unit)
+    weight, capacity = twin.constant(0), twin.residual_unit / twin.state_unit
+    change = (twin.state - 2 * before + earlier) / twin.timing["dt"]
+    twin.residual += weight * change * twin.square.v * dx
+    data = {weight: capacity * twin.second_differences}
+    twin.timing |= {"previous": [before, earlier], "data": data}
+    return "two steps back"
+
+
 def _add_control(twin: Twin, rng: Generator, name: str, measure: ufl.Measure, **parts: Any) -> str:
     """Gives it an L2 cost. A feasible value of zero makes limits of zero."""
     control = Control(

@@ -101,6 +101,8 @@ class Twin:
         self.timing: dict[str, Any] = {}  # the arguments of Time
         self.lengths, self.final_weight = np.ones(1), 0.0
         self.initial: Profile | None = None
+        self.earlier: Profile | None = None  # the state before the initial one
+        self.second_differences = np.zeros(0)  # their weight in each step
 
         # Each sample has an entry in these three.
         shape, self.weights = profile(rng), np.ones(1)
@@ -176,9 +178,13 @@ class Twin:
         operator = square.matrix(form * dx) + self._reaction * mass
         one = np.eye(self.selections[0].shape[2])[-1]
         state = np.outer(self.initial(square.points) if self.initial else 0 * mass[0], one)
+        earlier = np.outer(self.earlier(square.points) if self.earlier else 0 * mass[0], one)
         for step, length in enumerate(self.lengths):
             inertia = mass / length if self.timing else 0 * mass
             rhs = inertia @ state + np.outer(self._source * mass.sum(axis=1), one)
+            if self.earlier:
+                rhs += self.second_differences[step] * inertia @ (2 * state - earlier)
+                inertia, earlier = (1 + self.second_differences[step]) * inertia, state
             prescribed, values = self._grounded.copy(), 0 * rhs
             for control, selection in zip(self.controls, self.selections, strict=True):
                 if control.load is not None:

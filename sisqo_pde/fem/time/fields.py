@@ -32,8 +32,8 @@ class TimeFields:
         line, forms, states = self._line, self._forms, []
         for step, own in enumerate(self._settings.under(setting)):
             now = line.of_step(rows, step), own
-            forms.load_step(now, None)
-            for source in [forms.time.previous] * (step == 0) + [forms.state.function]:
+            forms.load_step(now, [])
+            for source in (*forms.time._previous[: step == 0], forms.state.function):
                 states.append(empty_like(forms.state.function, "state"))
                 states[-1].x.array[:] = source.x.array
         return Series(states, line.times)
@@ -93,7 +93,7 @@ class TimeFields:
     def start(self) -> PETSc.Vec:
         """In every step, the initial state and the problem's own controls."""
         line, forms, time = self._line, self._forms, self._forms.time
-        own = [(time.previous if time.initial is None else time.initial, forms.state)]
+        own = [(time._previous[0] if time.initial is None else time.initial, forms.state)]
         own += [(control.given, control.unknown) for control in forms.controls]
         rows = (np.ravel(self._saved[given])[unknown.free] for given, unknown in own)
         return line.layout.join(

@@ -1,8 +1,10 @@
-"""The forms of one time step, with their derivatives by its unknowns and by the last step's.
+"""The forms of one time step, with their derivatives by its unknowns and by those of earlier steps.
 
-With P parts in a stationary x, parts 0 to P - 1 are those of the step, the next P are those of
-the step before, and part 2P is the control that is the initial state, if there is one.
+With P parts in a stationary x, parts 0 to P - 1 are those of the step, the next P are those of the
+step before, and so on. If a control is the initial state, a part follows for each earlier step.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -27,44 +29,49 @@ class StepForms(Discretization):
 
     def _variables(self) -> list[Variable]:
         variables, time, count = super()._variables(), self.time, len(self.layout.sizes)
-        self.parts, sizes = count, self.layout.sizes * 2
+        self.parts, self.depth = count, len(time._previous)
+        sizes = self.layout.sizes * (1 + self.depth)
         parts = {control.given: i for i, control in enumerate(self.controls, start=CONTROL)}
-        lifts = {count + i: lift for i, lift in variables[STATE].lifts.items()}
         self.initial = parts.get(time.initial)
-        if self.initial:
-            lifts[2 * count] = self.controls[self.initial - CONTROL].unknown
-            sizes.append(sizes[self.initial])
-        earlier = [Variable(time.previous, lifts)]
-        # Each function of the step before, with the user's own, and with the one that it follows.
-        self._earlier = [(time.previous, time.previous, self.state.function)]
+        earlier = []
+        for back, previous in enumerate(time._previous, start=1):
+            lifts = {back * count + i: lift for i, lift in variables[STATE].lifts.items()}
+            if self.initial:
+                lifts[len(sizes)] = self.controls[self.initial - CONTROL].unknown
+                sizes.append(sizes[self.initial])
+            earlier.append(Variable(previous, lifts))
+        # Each control of the step before, with the user's own, and with the one that it follows.
+        self._earlier_controls = []
         for control, given in time.previous_control.items():
             function, now = as_function(given, self.mesh), variables[parts[control]]
             if function is not given:
                 self._stand_ins[given] = function
             earlier.append(Variable(function, {count + i: m for i, m in now.lifts.items()}))
-            self._earlier.append((function, given, now.function))
+            self._earlier_controls.append((function, given, now.function))
         self.assembler.variables = {*self.assembler.variables, *(v.function for v in earlier)}
         self.layout = Layout(self.comm, sizes)
         return variables[:count] + earlier + variables[count:]
 
-    @property
-    def operator_count(self) -> int:
-        """How many different matrices A the steps have."""
-        terms, time = self.jacobian[STATE], self.time
-        used = set().union(*(term.inputs for term in terms)).intersection(time._changing)
-        if any(term.varies for term in terms) or used - {time.dt}:
-            return len(time.times) - 1
-        return len(set(time._lengths)) if used else 1
+    def in_all_steps(self, part: int) -> list[int]:
+        """The parts of this step's unknowns that belong to one part of a stationary x."""
+        end = self.parts * (1 + self.depth)
+        initial = range(end, len(self.layout.sizes)) if part == self.initial else ()
+        return [*range(part, end, self.parts), *initial]
 
-    def load_step(self, now: Values, before: Values | None) -> None:
-        if before:
-            self.load_parts(*before)
-            values = [source.x.array.copy() for *_, source in self._earlier]
-        self.load_parts(*now)
-        if not before:
-            values = [np.ravel(storage(given)) for _, given, _ in self._earlier]
-            if self.time.initial is not None:
-                values[0] = self.time.initial.x.array
-        for (function, *_), value in zip(self._earlier, values, strict=True):
-            function.x.array[:] = value[: len(function.x.array)]
+    def load_step(self, now: Values, before: Sequence[Values]) -> None:
+        """`before` has the earlier steps, the latest first, as far as they are not initial ones."""
+        states: list[np.ndarray] = []
+        controls, previous = [], self.time._previous
+        for step in reversed(before):
+            self.load_parts(*step)
+            states.insert(0, self.state.function.x.array.copy())
+            controls = [source.x.array.copy() for *_, source in self._earlier_controls]
+        self.load_parts(*now)  # its setting gives the earlier values their initial ones
+        initial = [previous[0] if self.time.initial is None else self.time.initial, *previous[1:]]
+        states += [function.x.array.copy() for function in initial[: self.depth - len(before)]]
+        for function, state in zip(previous, states, strict=True):
+            function.x.array[:] = state
+        for i, (function, given, _) in enumerate(self._earlier_controls):
+            values = controls[i] if before else np.ravel(storage(given))
+            function.x.array[:] = values[: len(function.x.array)]
         self._update_copies()

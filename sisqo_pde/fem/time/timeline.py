@@ -42,22 +42,38 @@ class Repeated(Unknown):
     def __init__(self, one: Unknown, count: int) -> None:
         self.function, self.space, self.comm = one.function, one.space, one.comm
         self.complete, self.block_size = one.complete, one.block_size
-        self.free, self.size = np.tile(one.free, count), (count * one.size[0], count * one.size[1])
-        self.components = [np.tile(mask, count) for mask in one.components]
+        self.size, self._one, self._count = (count * one.size[0], count * one.size[1]), one, count
+
+    @property
+    def free(self) -> np.ndarray:  # type: ignore[override]
+        return np.tile(self._one.free, self._count)
+
+    @property
+    def components(self) -> list[np.ndarray]:  # type: ignore[override]
+        return [np.tile(mask, self._count) for mask in self._one.components]
 
 
 class Stacked(Shell):
     """The matrix `one` in every step, times the step's length. Only a copy is assembled."""
 
     one: PETSc.Mat
-    diagonal: PETSc.Vec
+    lengths: np.ndarray
     assembled_copy: Callable[[], PETSc.Mat]
 
     def getDiagonal(self) -> PETSc.Vec:
-        return self.diagonal.copy()
+        return self._repeated(self.one.getDiagonal())
 
     def getRowSum(self) -> PETSc.Vec:
-        return self @ (0 * self.diagonal + 1)
+        return self._repeated(self.one.getRowSum())
+
+    def _repeated(self, values: PETSc.Vec) -> PETSc.Vec:
+        vector = self.createVecLeft()
+        np.outer(
+            self.lengths,
+            values.array_r,
+            out=vector.array.reshape(len(self.lengths), values.local_size),
+        )
+        return vector
 
     def copy(self) -> PETSc.Mat:
         return self.assembled_copy()
@@ -92,11 +108,14 @@ class Timeline:
 
     def _places(self, step: int) -> list[Place | None]:
         """Where each part of a step's own unknowns lies in x, if it does."""
-        now, before = (
-            [(i, 0 if f else k) for i, f in enumerate(self.fixed)] for k in (step, step - 1)
-        )
-        initial = [None if step else (self.forms.initial, 0)] if self.forms.initial else []
-        return [*now, *(before if step else [None] * len(now)), *initial]
+        places: list[Place | None] = [
+            (part, 0 if fixed else k) if k >= 0 else None
+            for k in range(step, step - 1 - self.forms.depth, -1)
+            for part, fixed in enumerate(self.fixed)
+        ]
+        if initial := self.forms.initial:
+            places += [(initial, 0) if back == step else None for back in range(self.forms.depth)]
+        return places
 
     def rows(self, entries: np.ndarray, parts: Sequence[int] | None = None) -> list[np.ndarray]:
         """Views of a vector that holds these parts of x, or all: a matrix for each."""
@@ -194,8 +213,7 @@ class Timeline:
         links = [Link((part, k), (part, k), one, False, dt) for k, dt in enumerate(self.lengths)]
         matrix = Stacked.of(self.comm, size, size, self._action(links, [part], [part]))
         matrix.one, matrix.assembled_copy = one, partial(self._assembled, links, part)
-        matrix.diagonal = zeros(self.comm, size)
-        matrix.diagonal.array[:] = np.outer(self.lengths, one.getDiagonal().array_r).ravel()
+        matrix.lengths = self.lengths
         return matrix
 
     def stepwise(self, inverse: Apply, part: int) -> Apply:

@@ -8,7 +8,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.errors import InputError
+from sisqo_pde.fem.discretization import STATE
 from sisqo_pde.fem.time.step_forms import StepForms
+from sisqo_pde.fem.time.step_inputs import StepInputs
 from sisqo_pde.process.groups import ranks_on_node
 from sisqo_pde.process.memory import node_memory
 
@@ -18,19 +20,27 @@ _FACTOR = 25  # times the binary logarithm of the unknowns, for each operator
 _STEP = 10_000  # for each step on each rank
 
 
-def estimate(forms: StepForms) -> float:
+def operator_count(forms: StepForms, inputs: StepInputs) -> int:
+    """How many different matrices A the steps have."""
+    terms = forms.jacobian[STATE]
+    if any(term.varies for term in terms):
+        return len(forms.time.times) - 1
+    return inputs.count(set().union(*(term.inputs for term in terms)))
+
+
+def estimate(forms: StepForms, operators: int) -> float:
     """Bytes on this rank."""
     changing = (c for c in forms.controls if not forms.time._is_fixed(c.given))
     local, whole = forms.state.size
-    factors = _FACTOR * math.log2(whole) * local * forms.operator_count
+    factors = _FACTOR * math.log2(whole) * local * operators
     per_step = _STEP + _STATE * local + _CONTROL * sum(c.unknown.size[0] for c in changing)
     return factors + per_step * (len(forms.time.times) - 1)
 
 
-def refuse_too_large(forms: StepForms) -> None:
+def refuse_too_large(forms: StepForms, operators: int = 1) -> None:
     """Collective."""
     _refuse_beyond_indices(forms)
-    _refuse_beyond_memory(forms)
+    _refuse_beyond_memory(forms, operators)
 
 
 def _refuse_beyond_indices(forms: StepForms) -> None:
@@ -48,10 +58,10 @@ def _refuse_beyond_indices(forms: StepForms) -> None:
         )
 
 
-def _refuse_beyond_memory(forms: StepForms) -> None:
+def _refuse_beyond_memory(forms: StepForms, operators: int) -> None:
     node = forms.comm.Split_type(MPI.COMM_TYPE_SHARED)
     groups = (ranks_on_node(forms.comm) or node.size) / node.size  # each keeps all steps
-    needed, offered = groups * node.allreduce(estimate(forms)), node_memory()
+    needed, offered = groups * node.allreduce(estimate(forms, operators)), node_memory()
     node.Free()
     _, needed, offered = max(forms.comm.allgather((needed / offered, needed, offered)))
     if needed > offered:

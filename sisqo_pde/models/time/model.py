@@ -24,7 +24,7 @@ from sisqo_pde.linalg.elimination import Elimination
 from sisqo_pde.linalg.marching import marching
 from sisqo_pde.models.base import FormModel, is_affine, traits_of
 from sisqo_pde.models.newton import newton
-from sisqo_pde.models.time.memory import refuse_too_large
+from sisqo_pde.models.time.memory import operator_count, refuse_too_large
 from sisqo_pde.models.time.step import TimeStep
 from sisqo_pde.plan import Planner
 from sisqo_pde.precondition.march import March, step_name
@@ -56,7 +56,9 @@ class TransientModel(FormModel):
             IntegralLimits.of([(*c._limits, c.name) for c in problem.constraints]),
             line.layout.slices[CONTROL:],
         )
-        self.solvers = TransientSolvers(line, self.controls, planner)
+        operators = operator_count(forms, self.settings)
+        refuse_too_large(forms, operators)
+        self.solvers = TransientSolvers(line, self.controls, planner, operators)
         last = np.append(np.zeros(line.steps - 1), 1.0)
         self.objective: Total = (
             [] if problem.objective.empty() else [(forms.objective, line.lengths)]
@@ -122,8 +124,11 @@ class TransientPoint:
         model, line, rows = self._model, self._line, self._line.rows(self.x.array_r)
         settings = enumerate(model.settings.under(self.setting))
         values = [(line.of_step(rows, k), setting) for k, setting in settings]
-        pairs = zip(values, [None, *values], strict=False)
-        return [TimeStep(model.forms, model.solvers.policy, *pair) for pair in pairs]
+        forms, policy = model.forms, model.solvers.policy
+        return [
+            TimeStep(forms, policy, now, values[max(k - forms.depth, 0) : k][::-1])
+            for k, now in enumerate(values)
+        ]
 
     def _origin(self) -> "TransientPoint":
         return self._model.at(self._line.layout.join(), self.setting)

@@ -16,9 +16,7 @@ class TimeStep(Linearization):
 
     _forms: StepForms
 
-    def __init__(
-        self, forms: StepForms, policy: Policy, now: Values, before: Values | None
-    ) -> None:
+    def __init__(self, forms: StepForms, policy: Policy, now: Values, before: list[Values]) -> None:
         super().__init__(forms, now[1], policy)
         self.now, self._before = now, before
 
