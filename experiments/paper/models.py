@@ -9,6 +9,8 @@ from scipy import sparse
 
 from .formulas import PROBLEMS, Formula
 
+_STEEPEST = 100.0
+
 
 class _Compiled:
     """One expression, evaluated in place: CasADi's own conversions cost more than the formulas."""
@@ -77,3 +79,14 @@ class Model:
 def model(name: str, size: int) -> Model:
     """The CUTEst problem `name` with the size argument `size`."""
     return Model(PROBLEMS[name][0](size))
+
+
+@cache
+def scaled_model(name: str, size: int) -> Model:
+    """As the authors' Matlab code has it: no entry of a gradient exceeds 100 at the start."""
+    plain = model(name, size)
+    x, f, c, start, curvature = PROBLEMS[name][0](size)
+    steepest = abs(plain.gradient(start)).max(), abs(plain.jacobian(start)).max(axis=1).toarray()
+    weight, rows = (_STEEPEST / np.maximum(_STEEPEST, slopes) for slopes in steepest)
+    curvature = None if curvature is None else weight * curvature
+    return Model(Formula(x, weight * f, c * rows.ravel(), start, curvature))

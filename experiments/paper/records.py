@@ -14,15 +14,7 @@ FORMAT = 1
 ROOT = Path(__file__).parents[2]
 # The code that computes; editing a report or a command does not outdate the runs.
 _SOURCES = (
-    "sisqo_pde/*.py",
-    "sisqo_pde/driver/*.py",
-    "sisqo_pde/fem/*.py",
-    "sisqo_pde/linalg/*.py",
-    "sisqo_pde/models/*.py",
-    "sisqo_pde/solvers/*.py",
-    "sisqo_pde/steps/*.py",
-    "sisqo_pde/optimizer/*.py",
-    "sisqo_pde/sampling/*.py",
+    "sisqo_pde/**/*.py",
     "problems/distributed.py",
     "problems/boundary.py",
     "experiments/paper/formulas.py",

@@ -83,10 +83,10 @@ def cutest_reference(problem: str, size: int) -> list[Row]:
 
 
 def program(problem: str, size: int, noise: float) -> sp.NonlinearProgram:
-    """A CUTEst problem whose gradient has the error N(0, noise^2 / n I)."""
-    from .models import model  # the tables need no CasADi
+    """A CUTEst problem. With noise it is scaled, and its gradient errs by N(0, noise^2 / n I)."""
+    from .models import model, scaled_model  # the tables need no CasADi
 
-    functions = model(problem, size)
+    functions = (scaled_model if noise else model)(problem, size)
     n = functions.variables
     exact: dict[str, Any] = {
         "start": functions.start,
