@@ -14,6 +14,7 @@ from sisqo_pde.sqp.subproblem import Iterate
 
 _ROUGH_SOLVE = 0.2  # the relative error of a correction that only has to show its size
 _STATE_ALLOWANCE = 10  # times the tolerance
+_SOLVES = 100  # by so much can the error of a solve exceed that of a sum
 
 
 class Confirmation:
@@ -68,10 +69,8 @@ class Confirmation:
         point = iterate.point
         if not (limits := self._model.controls.limits):
             return 0.0
-        excess, allowed = (
-            abs(limits.excess(point.integrals)),
-            self._stopping.tol * sizes_of_integrals(point),
-        )
+        excess = abs(limits.excess(point.integrals))
+        allowed = self._stopping.tol * sizes_of_integrals(point) + _SOLVES * iterate.row_noise
         return float(np.max(excess / np.maximum(allowed, 1e-300 + 1e-30 * excess)))
 
     def _tighten_for_state(

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
@@ -14,8 +14,9 @@ from sisqo_pde.driver.result import Result
 from sisqo_pde.driver.run import Callback, Run
 from sisqo_pde.linalg.blocks import applied
 from sisqo_pde.linalg.breakdown import Breakdown
-from sisqo_pde.linalg.looseness import LOOSEST, solves_to
+from sisqo_pde.linalg.looseness import EXACT, LOOSEST, solves_to
 from sisqo_pde.sampling import averaging
+from sisqo_pde.solvers.interface import PdePoint
 from sisqo_pde.sqp.model import ModelPoint
 
 
@@ -40,6 +41,8 @@ def finish(run: Run, callback: Callback | None = None) -> Result:
         message += " No state was found that solves the PDE for this control."
         message += point.failure
         status = "infeasible" if status == "converged" else status
+    if solved and status != "converged":
+        y = _adjoint(run, point, y)
     seconds = run.seconds()
     multiplier = None
     if controls.bounds is not None:
@@ -81,6 +84,25 @@ def finish(run: Run, callback: Callback | None = None) -> Result:
         **limited,
         **published,
     )
+
+
+def _adjoint(run: Run, point: ModelPoint, y: PETSc.Vec) -> PETSc.Vec:
+    """That of the returned control. The iteration's own, `y`, is exact only at a solution."""
+    model, options, batch = run.model, run.options, run.estimator.whole
+    derived = run.restarts.has_metric and options.metric != "euclidean"
+    if not (derived and model.traits.solvable and y.size):
+        return y
+    if batch is None or not options.exact_objective:
+        batch = run.estimator.curvature_batch()
+    try:
+        gradient = point.gradient(batch)
+        if run.verdict and len(rows := run.verdict.iterate.row_multipliers):
+            gradient = gradient.copy()
+            gradient.maxpy(rows, point.integral_gradients)
+        found = model.solvers.adjoint(point, gradient, EXACT)
+        return cast(PdePoint, point).elimination.adjoint(gradient) if found is None else found
+    except Breakdown:
+        return y
 
 
 def _limited(run: Run, point: ModelPoint) -> dict[str, Any]:

@@ -42,10 +42,11 @@ def _missed_limits(run: Run, point: ModelPoint) -> str:
     if not (limits := run.model.controls.limits):
         return ""
     values, excess = point.integrals, limits.excess(point.integrals)
+    noise = run.verdict.iterate.row_noise if run.verdict else 0.0
     return "; ".join(
         f"{limits.names[i]} is {values[i]:.6g}, {'above' if excess[i] > 0 else 'below'} its "
         f"limit of {values[i] - excess[i]:.6g}"
-        for i in np.flatnonzero(abs(excess) > 1e-8 * sizes_of_integrals(point))
+        for i in np.flatnonzero(abs(excess) > 1e-8 * sizes_of_integrals(point) + noise)
     )
 
 

@@ -8,6 +8,7 @@ import math
 from dataclasses import replace
 
 from sisqo_pde.driver.progress import Progress
+from sisqo_pde.linalg.blocks import applied
 from sisqo_pde.models.interface import RunModel
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.sampling.estimators import Estimator
@@ -15,8 +16,10 @@ from sisqo_pde.sqp.model import ModelPoint
 from sisqo_pde.sqp.rules import step_scale
 from sisqo_pde.sqp.sisqo import Sisqo
 from sisqo_pde.sqp.subproblem import Iterate
+from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric
 
 _FREE_RESTARTS = 50  # later ones cannot raise the merit parameter, so they cannot cycle
+_CUT = 0.2  # a step size at which the quadratic model is of little use
 
 
 def best_feasible(model: RunModel, progress: Progress, batch: Batch) -> tuple[ModelPoint, bool]:
@@ -62,6 +65,25 @@ class Restarts:
                 progress.restart_due, progress.restarts = True, 0
                 if solvers.outdated(point, batch):
                     self._renew(progress, batch)
+
+    def leave_plateau(self, progress: Progress, iterate: Iterate, batch: Batch) -> None:
+        """After a step that was cut short, try the control that the regularization prefers.
+
+        Far from the data a misfit levels off, so its derivatives say little about the way back.
+        """
+        model, state, controls = self._model, self._sisqo.state, self._model.controls
+        metric = self._sisqo.meter.steps.metric
+        due = state.feasible and progress.last.size <= _CUT and state.iteration.bit_count() == 1
+        if not (due and isinstance(metric, ProjectedMetric) and metric.control.definite):
+            return
+        if controls.limits or model.relaxations or not metric.layout.sizes[0][1]:
+            return
+        pull = applied(metric.control.inverse, metric.layout.part(iterate.gradient, 1))
+        x = controls.clip(iterate.x - metric.layout.join(None, pull))
+        (point, solved), last = model.solve_state(model.at(x)), progress.point
+        sparse = controls.sparse_cost(point.x, last.x)
+        if solved and point.value(batch) + sparse < last.value(batch):
+            progress.point, state.damping = point, 0.0
 
     def _may_turn_feasible(self) -> bool:
         traits, parameters = self._model.traits, self._sisqo.parameters

@@ -203,6 +203,8 @@ class Run:
         )
         x = point.x if feasible else self.model.controls.clip(point.x, iterate.x)
         progress.point, progress.y = point if x is point.x else self.model.at(x), step.y
+        if batch_is_exact:
+            self.restarts.leave_plateau(progress, iterate, batch)
         if step.held_back > 2:
             progress.blocks = []  # such iterates scatter less than they err
         if progress.last.idle >= (5 if feasible else 3):

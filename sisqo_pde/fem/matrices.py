@@ -1,6 +1,6 @@
 """Sparse PETSc matrices: assembled, summed, and rid of stored zeros."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -100,6 +100,12 @@ def pruned(matrix: PETSc.Mat, negligible: float = 0.0) -> PETSc.Mat:
     local = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
     local.eliminate_zeros()
     return from_rows(local.indptr, local.indices, local.data, size=matrix.sizes, comm=matrix.comm)
+
+
+def entrywise(function: Callable[[np.ndarray], np.ndarray], matrix: PETSc.Mat) -> PETSc.Mat:
+    """A copy with the function applied to each stored entry."""
+    starts, columns, values = matrix.getValuesCSR()
+    return from_rows(starts, columns, function(values), size=matrix.sizes, comm=matrix.comm)
 
 
 def thinned(matrix: PETSc.Mat, share: float) -> PETSc.Mat:

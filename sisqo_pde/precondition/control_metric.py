@@ -16,7 +16,7 @@ from petsc4py import PETSc
 
 from sisqo_pde.fem.controls import Control
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
-from sisqo_pde.fem.matrices import diagonal_matrix, pruned, summed
+from sisqo_pde.fem.matrices import diagonal_matrix, entrywise, pruned, summed
 from sisqo_pde.linalg.blocks import Apply, Layout, block_diagonal, times
 from sisqo_pde.precondition.inverses import Inverse
 from sisqo_pde.precondition.operators import Operators, Policy
@@ -27,6 +27,8 @@ from sisqo_pde.steps.reduced.projected_metric import ControlMetric
 
 # Rougher fields than the probe have less curvature, so the stopping test assumes this share of it.
 _ROUGH = 1e-4
+# The Laplacian's share of the damping. Less takes more iterations, and more takes more CG.
+_SMOOTHING = 1e-2
 
 type Curvature = Callable[[np.ndarray], float]  # of the problem, along a change of one control
 
@@ -87,6 +89,8 @@ def block(
         return ControlBlock(control, cost, None, pointwise, True)
     added = control.mass.copy()
     added.diagonalScale(factors)
+    if rest is not None and not pointwise:
+        added = summed([added, _SMOOTHING * _smoothing(control.mass, rest)])
     return ControlBlock(
         control, added if cost is None else summed([cost, added]), rest, pointwise, False
     )
@@ -107,6 +111,18 @@ def _convex(hessian: PETSc.Mat, pointwise: bool) -> PETSc.Mat:
         return diagonal_matrix(abs(hessian.getDiagonal()))
     sums = hessian.getRowSum()
     return summed([hessian, diagonal_matrix(abs(sums) - sums)])
+
+
+def _smoothing(mass: PETSc.Mat, hessian: PETSc.Mat) -> PETSc.Mat:
+    """The graph Laplacian of the mesh, as large as the Hessian on average.
+
+    A cost of derivatives, such as total variation, bends most along rough steps. Damping by a mass
+    matrix would hold back the smooth ones instead.
+    """
+    weights = entrywise(abs, mass)
+    laplacian = summed([diagonal_matrix(weights.getRowSum()), -weights])
+    trace = laplacian.getDiagonal().sum()
+    return laplacian * (abs(hessian.getDiagonal()).sum() / trace if trace else 0.0)
 
 
 def _smooth_field(control: Control) -> PETSc.Vec:
@@ -151,9 +167,7 @@ def masked(action: Apply, held: np.ndarray | None) -> Apply:
 
 
 def joined(layout: Layout, policy: Policy, blocks: list[ControlBlock]) -> ControlMetric:
-    # Beside a `rest`, the matrix is a mass matrix.
-    plain = (block._replace(pointwise=block.pointwise or bool(block.rest)) for block in blocks)
-    inverses = [inverse_of(block, policy, block.matrix) for block in plain]
+    inverses = [inverse_of(block, policy, block.matrix) for block in blocks]
 
     def precondition(
         held: np.ndarray | None, shift: float, diagonal: np.ndarray | None = None
@@ -179,6 +193,7 @@ def joined(layout: Layout, policy: Policy, blocks: list[ControlBlock]) -> Contro
         diagonal=layout.join(*(block.matrix.getDiagonal() for block in blocks)),
         precondition=precondition,
         parts=parts,
+        smooth=layout.join(*(_smooth_field(block.control) for block in blocks)),
         definite=all(block.definite for block in blocks),
         ill_posed=any(not (block.definite or block.control.scalars) for block in blocks),
     )

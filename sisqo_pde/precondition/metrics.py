@@ -73,7 +73,7 @@ def _state_weights(
         size = mass.sum()
         if not weight:
             if response is None:
-                parts = [control.vector(part) for part in control.parts]
+                parts = [control.smooth * control.vector(part) for part in control.parts]
                 probe = sum(p / root_of_product(p, applied(control.matrix, p)) for p in parts)
                 response = elimination.response(probe)
             weight, size = len(control.parts), response.dot(mass * response) or size

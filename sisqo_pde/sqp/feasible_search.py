@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.sqp.merit_search import MeritSearch, Move
-from sisqo_pde.sqp.model import sizes_of_integrals
+from sisqo_pde.sqp.subproblem import ROUNDING
 
 _MAX_CORRECTIONS = 4
 _MAX_DOUBLINGS = 5
@@ -102,9 +102,7 @@ class FeasibleSearch(MeritSearch):
             rise += min(max(iterate.y.dot(point.constraints), -most), most)
         violation = 0.0
         if limits := controls.limits:
-            excess = abs(limits.excess(point.integrals)) - _NOISE * sizes_of_integrals(
-                iterate.point
-            )
+            excess = abs(limits.excess(point.integrals)) - _NOISE / ROUNDING * iterate.row_noise
             violation = math.hypot(*(limits.scales * np.maximum(excess, 0)))
         fall = size * d.model_reduction(self.rule.merit)
         above = self.rule.merit * rise + violation - d.violation + fall

@@ -34,6 +34,7 @@ class Iterate:
     stationarity: float  # |g + J'y + bound multipliers|
     size: float  # |x|
     row_multipliers: np.ndarray = field(default_factory=lambda: np.zeros(0))  # part of y
+    row_noise: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the integrals' rounding
 
     @property
     def x(self) -> PETSc.Vec:

@@ -27,6 +27,8 @@ parallel = pytest.mark.parallel
         ("heat_sink_volume", 8, 100),
         ("capped_p_laplace", 11, 150),  # only the bound's penalty makes its steps convex
         ("split_l1", 8, 30),
+        ("inversion_far_start", 16, 25),
+        ("total_variation", 16, 60),
         ("smoothed_l1", 16, 50),
     ],
 )
@@ -66,6 +68,50 @@ def test_the_true_objective_falls_at_every_step():
 def test_an_unconverged_run_is_no_worse_than_its_start():
     result = pde.CASES["p_laplace_singular"](8).solve(max_iterations=1)
     assert result.status == "max_iterations" and result.objective <= 0.125 + 1e-3
+
+
+@parallel
+def test_an_unconverged_run_has_the_adjoint_of_its_control():
+    p = Poisson()
+    p.z.x.array[:] = 5
+    result, nlp = sp.solve(p.problem(), max_iterations=0), p.program()
+    miss = nlp.grid.nodal(result.state) - nlp.grid.nodal(p.target)
+    residual = nlp.stiffness @ nlp.grid.nodal(result.adjoint) + nlp.mass @ miss
+    assert abs(residual[nlp.inside]).max() < 1e-9 * abs(nlp.mass @ miss).max()
+
+
+def test_a_limit_of_zero_has_the_scale_of_its_terms():
+    """Bryson and Denham's problem, whose least cost is 4."""
+    mesh = sp.unit_mesh(1)
+    space = fem.functionspace(mesh, ("DG", 0, (2,)))
+    w, before, v = fem.Function(space), fem.Function(space), ufl.TestFunction(space)
+    before.x.array[1::2] = 1
+    push, dt = fem.Constant(mesh, 0.0), fem.Constant(mesh, 0.0)
+    rate = (w - before) / dt - ufl.as_vector([(w[1] + before[1]) / 2, push])
+    problem = sp.ControlProblem(
+        state=w,
+        control=push,
+        residual=inner(rate, v) * dx,
+        objective=0.5 * push**2 * dx(mesh),
+        state_upper=[1 / 9, np.inf],
+        constraints=[sp.Constraint(w[i] * dx, -i, -i, final=True) for i in (0, 1)],
+        time=sp.Time(np.linspace(0, 1, 61), previous=before, dt=dt),
+    )
+    result = sp.solve(problem)
+    assert result.converged and result.objective == pytest.approx(4, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_displacement_that_a_constant_does_not_probe():
+    """The least value is that of SciPy's BFGS on the same discrete problem."""
+    p = Poisson(12)
+    d, dx2 = fem.Function(fem.functionspace(p.mesh, ("Lagrange", 1, (2,)))), dx(p.mesh, degree=2)
+    stretch = ufl.Identity(2) + grad(d)
+    back, volume = ufl.inv(stretch).T, ufl.det(stretch)
+    residual = (inner(back * grad(p.w), back * grad(p.v)) - p.v) * volume * dx2
+    cost = ((0.07 - p.w) * volume + 0.1 * (inner(grad(d), grad(d)) + inner(d, d))) * dx2
+    result = sp.solve(p.problem(control=d, residual=residual, objective=cost))
+    assert result.converged and result.objective == pytest.approx(0.0338806, rel=1e-5)
 
 
 def rescaled(units):

@@ -48,7 +48,7 @@ class BoundedSteps(ProjectedSteps):
     def measure(self, point: ModelPoint, y: PETSc.Vec, gradient: PETSc.Vec) -> BoundedIterate:
         metric, layout = self.metric, self.metric.layout
         weighed, y, dual = self.balance(point, y, gradient)
-        region = self._region(point, layout.join(-weighed.left))
+        region, noise = self._region(point, layout.join(-weighed.left))
         here = np.zeros_like(region.zero)
         found = region.stationarity(here, dual.array_r[layout.slices[1]])
         if self._limits:
@@ -63,15 +63,15 @@ class BoundedSteps(ProjectedSteps):
         held = layout.join(None, np.where(at_bound, -pull, 0.0))
         left = metric.dual_norm(layout.join(layout.part(dual, 0), found.residual))
         norms = weighed.norm(), left, metric.norm(point.x)
-        return BoundedIterate(
-            point, y, gradient, dual, held, weighed, *norms, found.multipliers, region=region
-        )
+        rows = found.multipliers, noise
+        return BoundedIterate(point, y, gradient, dual, held, weighed, *norms, *rows, region=region)
 
-    def _region(self, point: ModelPoint, newton: PETSc.Vec) -> FeasibleSet:
+    def _region(self, point: ModelPoint, newton: PETSc.Vec) -> tuple[FeasibleSet, np.ndarray]:
+        """With the rounding error of each integral."""
         controls, limits, entries = self._controls, self._limits, self.metric.layout.slices[1]
         z = point.x.array_r[entries]
         lower, upper = controls.bounds or (-np.inf, np.inf)
-        least = most = np.zeros(0)
+        least = most = noise = np.zeros(0)
         if limits:
             gradients = point.integral_gradients
             if gradients != self._rows[0]:
@@ -83,12 +83,14 @@ class BoundedSteps(ProjectedSteps):
                     [a + b for a, b in zip(gradients, pulls, strict=True)],
                 )
             values = point.integrals + newton.mDot(gradients)
-            noise = ROUNDING * sizes_of_integrals(point)
+            # A state that is held at 0 is a sum too: that of the responses to all controls.
+            responses = abs(point.x).mDot([abs(row) for row in self._rows[2]])
+            noise = ROUNDING * (sizes_of_integrals(point) + responses)
             least, most = (
                 np.where(abs(a - values) <= noise, 0, a - values)
                 for a in (limits.lower, limits.upper)
             )
-        return FeasibleSet(
+        region = FeasibleSet(
             self.metric.layout.comm,
             self.metric.control.diagonal.array_r,
             lower - z,
@@ -99,6 +101,7 @@ class BoundedSteps(ProjectedSteps):
             least,
             most,
         )
+        return region, noise
 
     def hessian(self, iterate: Iterate, y: PETSc.Vec | None, batch: Batch) -> PETSc.Mat:
         point = iterate.point

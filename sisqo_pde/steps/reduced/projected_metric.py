@@ -32,6 +32,7 @@ class ControlMetric:
     diagonal: PETSc.Vec
     precondition: ReducedPreconditioner
     parts: list[np.ndarray]  # masks of the entries that share a unit
+    smooth: PETSc.Vec  # a change to probe the problem with
     definite: bool  # Rz is the Hessian of the regularization
     # Whether the reduced Hessian may be far below Rz, so that the first steps need damping.
     ill_posed: bool = False
