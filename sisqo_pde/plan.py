@@ -12,14 +12,24 @@ from typing import Any, Literal, Self
 from sisqo_pde.errors import InputError
 from sisqo_pde.options import Options
 
-type StepMethod = Literal["minres", "gmres", "projected_cg", "active_set"]
+type StepMethod = Literal[
+    "minres", "gmres", "projected_cg", "active_set", "interior_point", "dense_qp"
+]
 type Preconditioner = Literal[
     "none", "own", "scaling", "matching", "control_metric", "coarse_space", "time_modes"
 ]
 type StateMethod = Literal["none", "factor", "multigrid"]
 # What a plan can do without.
 type Part = Literal[
-    "gmres", "inexact_solves", "matching", "coarse_space", "time_modes", "nominal_pde", "multigrid"
+    "gmres",
+    "inexact_solves",
+    "matching",
+    "coarse_space",
+    "time_modes",
+    "nominal_pde",
+    "multigrid",
+    "barrier_matching",
+    "dense_qp",
 ]
 
 _WORDS = {
@@ -27,6 +37,9 @@ _WORDS = {
     "gmres": "GMRES on the KKT system",
     "projected_cg": "CG in the null space of the constraints",
     "active_set": "a primal-dual active set method, with CG on the free controls",
+    "interior_point": "a primal-dual interior point method, with GMRES on its Newton systems",
+    "dense_qp": "a dense QP in the controls, which gains the violated nodes as rows",
+    "barrier_matching": "Schur complement matching under the barrier",
     "none": "none",
     "own": "the metric that the problem gives",
     "scaling": "the sizes of the variables and of the constraints",
@@ -55,6 +68,8 @@ class SolverPlan:
         residual_bounds_error: Whether the KKT residual bounds the error of the control. If not,
             the stopping test also needs a short Newton step.
         gmres_iterations: Past so many, GMRES gives way to the next plan.
+        barrier_solver: For interior points, the preconditioner of their Newton systems.
+        may_factor_barrier: Whether a factorization takes over from it, if it is slow.
         reasons: A sentence for each choice.
         failed: The parts that the run tried first, and gave up.
     """
@@ -67,6 +82,8 @@ class SolverPlan:
     solve_to_final_tol: bool = False
     residual_bounds_error: bool = False
     gmres_iterations: int = 0
+    barrier_solver: Literal["none", "matching", "factor"] = "none"
+    may_factor_barrier: bool = False
     reasons: tuple[str, ...] = ()
     failed: tuple[Part, ...] = ()
 
@@ -85,6 +102,8 @@ class SolverPlan:
             "step solver": _WORDS[self.step_solver],
             "preconditioner": _WORDS[self.preconditioner] + inside,
         }
+        if self.barrier_solver != "none":
+            rows["Newton systems"] = _WORDS[self.barrier_solver]
         if self.state_solver != "none":
             loose = self.inexact_solves and self.state_solver == "multigrid"
             rows["state solver"] = _WORDS[self.state_solver] + ", to a varying tolerance" * loose
@@ -123,6 +142,14 @@ class Tuning:
     # Below these, the smooth modes and their band of 150 kB for each step outweigh what they save.
     modes_least: int = 5000
     modes_least_steps: int = 10
+    # Under bounds on the state. A dense QP: the most controls where they are scalars, the most
+    # where they are fields, and the most entries of their responses on one rank.
+    dense_scalars: int = 4000
+    dense_fields: int = 200
+    dense_entries: int = 250_000_000
+    # The most states to factor with their controls and adjoints: by choice, and for want of one.
+    barrier_factor: int = 2000
+    barrier_factor_most: Mapping[int, int] = field(default_factory=lambda: {2: 600_000, 3: 30_000})
     without: tuple[Part, ...] = ()  # to measure what they gain
 
 
@@ -134,7 +161,10 @@ class Facts:
     """What the planner asks about a PDE at one point. Some answers take work, so they are lazy."""
 
     limited: bool  # by bounds, constraints or sparsity
+    state_bounds = False
     own_metric = False
+    in_time = False
+    controls: int
     convex = False  # a linear PDE and a quadratic objective, without limits
     states: int
     dim: int
@@ -166,6 +196,19 @@ class Facts:
     def time_modes(self) -> Literal["", "tracking", "final"]:
         """Whether smooth modes precondition it, and whether it has a final objective."""
         return ""
+
+    @cached_property
+    def scalar_controls(self) -> bool:
+        return False
+
+    @cached_property
+    def acts_in_volume(self) -> bool:
+        """Whether a control is a source in the cells of a scalar or an elliptic equation."""
+        return False
+
+    def response_entries(self) -> int:
+        """That a rank has to keep of the responses to all controls."""
+        raise NotImplementedError
 
     def multigrid_is_quick(self) -> bool:
         return False
@@ -248,6 +291,8 @@ class Planner:
 
     def for_pde(self, facts: Facts) -> SolverPlan:
         plan = self._full_space(facts) or self._reduced(facts)
+        if facts.state_bounds:
+            plan = self._under_state_bounds(plan, facts)
         if not facts.own_metric:
             state_solver = facts.state_solver(exact=plan.preconditioner != "matching")
             reasons = *plan.reasons, self._why_state_solver(state_solver, facts)
@@ -311,6 +356,41 @@ class Planner:
             inexact_solves=faithful and self._allows("inexact_solves"),
         )
 
+    def _under_state_bounds(self, plan: SolverPlan, facts: Facts) -> SolverPlan:
+        """`plan` is for the steps that touch none of them."""
+        tuning, plan = self.tuning, replace(plan, solve_to_final_tol=True)
+        # In time no factorization stands in where matching does not suit.
+        few = facts.scalar_controls or (facts.in_time and not facts.acts_in_volume)
+        most = tuning.dense_scalars if few else tuning.dense_fields
+        dense = self._allows("dense_qp") and facts.controls <= most
+        if dense and facts.response_entries() <= tuning.dense_entries:
+            return _dense(plan, facts.controls)
+        most = tuning.barrier_factor_most.get(facts.dim, facts.states)
+        may_factor = not facts.in_time and facts.states <= most
+        suits = facts.acts_in_volume and facts.states > tuning.barrier_factor
+        factor = may_factor and not (suits and self._allows("barrier_matching"))
+        why = "Interior points need about as many steps for bounds on the state on any mesh."
+        return replace(
+            plan,
+            step_solver="interior_point",
+            barrier_solver="factor" if factor else "matching",
+            may_factor_barrier=may_factor and not factor,
+            reasons=(why, *plan.reasons[1:]),
+        )
+
+    def for_sample_bounds(self, controls: int, values: int) -> SolverPlan:
+        """From the plan of a random PDE. A rank has so many `values` of all samples' states."""
+        tuning = self.tuning
+        if controls > tuning.dense_scalars or controls * values > tuning.dense_entries:
+            raise InputError(
+                "Bounds on the state of every sample need the response of each sample to each "
+                f"control. That is for at most {tuning.dense_scalars:,} controls, and "
+                f"{tuning.dense_entries:,} numbers on a rank, not for {controls:,} and "
+                f"{controls * values:,}. Use a coarser control, fewer samples or more ranks."
+            )
+        self._plan = _dense(replace(self.plan, nominal_pde=False), controls)
+        return self.plan
+
     def _why_state_solver(self, method: StateMethod, facts: Facts) -> str:
         if self.options.linear_solver == method:
             return f"linear_solver={method} was asked for."
@@ -349,6 +429,7 @@ class Planner:
         asked = self.options
         parts: dict[Part, bool] = {
             "gmres": plan.step_solver == "gmres",
+            "barrier_matching": plan.may_factor_barrier,
             "inexact_solves": plan.inexact_solves,
             "matching": plan.preconditioner == "matching" and asked.step_solver == "auto",
             "coarse_space": plan.preconditioner == "coarse_space",
@@ -357,6 +438,19 @@ class Planner:
         part = next((part for part, used in parts.items() if used and self._allows(part)), None)
         self._failed += (part,) if part else ()
         return part is not None
+
+
+def _dense(plan: SolverPlan, controls: int) -> SolverPlan:
+    why = f"The state has bounds, and the responses to {controls:,} controls can be kept."
+    return replace(
+        plan,
+        step_solver="dense_qp",
+        preconditioner="none",
+        barrier_solver="none",
+        may_factor_barrier=False,
+        inexact_solves=False,
+        reasons=(why,),
+    )
 
 
 def _plan(method: StepMethod, preconditioner: Preconditioner, *reasons: str) -> SolverPlan:

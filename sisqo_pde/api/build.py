@@ -8,7 +8,6 @@ from sisqo_pde.models.arrays import ArrayModel
 from sisqo_pde.models.interface import PdeFields, RunModel
 from sisqo_pde.models.nodal import NodalModel
 from sisqo_pde.models.pde import pde_model
-from sisqo_pde.models.state_bounds import BoundedStateModel
 from sisqo_pde.models.stationary import StationaryModel
 from sisqo_pde.options import Options
 from sisqo_pde.plan import TUNED, Planner, Tuning
@@ -39,11 +38,12 @@ def build_model(
         raise InputError("Groups of ranks over samples need a random PDE, and this is none.")
     if isinstance(problem, NonlinearProgram):
         return ArrayModel(problem, Planner(options, tuning))
-    if random and not (problem.state_lower is None and problem.state_upper is None):
+    bounded = not (problem.state_lower is None and problem.state_upper is None)
+    if random and bounded and not isinstance(problem.samples, FiniteSum):
         raise InputError(
             f"The {label(random[0])} is random, so each sample has a state and constraints of its "
-            "own, and no control need keep them all within state_lower and state_upper. Limit an "
-            "integral in the mean with a Constraint, or add a penalty to the objective."
+            "own, and no control need keep endless ones within state_lower and state_upper. Draw "
+            "a FiniteSum, limit an integral with a Constraint, or add a penalty to the objective."
         )
     if random:
         return random_model(problem, options, team or Team(problem.comm), tuning)
@@ -54,7 +54,7 @@ def build_model(
         model = pde_model(problem, Planner(options, tuning))
     if isinstance(model, StationaryModel) and options.metric == "euclidean":
         return NodalModel(model)
-    return BoundedStateModel(model, *model.state_limits) if model.state_limits else model
+    return model
 
 
 def random_model(

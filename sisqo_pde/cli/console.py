@@ -104,9 +104,11 @@ def summary(result: Result) -> str:
     for i, pair in enumerate(
         zip(result.constraint_values, result.constraint_multipliers, strict=True)
     ):
-        lines.insert(
-            3 + i, f"  {f'constraint {i}':<14}{pair[0]:.9g}, with the multiplier {pair[1]:.6g}"
-        )
+        if isinstance(pair[0], list):
+            words = f"from {min(pair[0]):.9g} to {max(pair[0]):.9g} over the steps"
+        else:
+            words = f"{pair[0]:.9g}, with the multiplier {pair[1]:.6g}"
+        lines.insert(3 + i, f"  {f'constraint {i}':<14}{words}")
     if math.isfinite(result.statistical_error):
         error = f"{result.statistical_error:.2g} of the control's norm, with 95% confidence"
         lines.insert(3, f"  error below   {error}")

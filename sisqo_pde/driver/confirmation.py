@@ -37,7 +37,7 @@ class Confirmation:
 
     def holds(self, metric: Metric, verdict: Verdict) -> bool:
         """If a measure refutes the claim, the stopping test's target is lowered."""
-        if self.gaps(verdict):
+        if self.gaps(verdict) or not self._keeps_state_bounds(verdict):
             return False
         if self._stopping.paper_test or verdict.errors:  # these tests are second measures already
             return True
@@ -48,6 +48,17 @@ class Confirmation:
         if (excess := max(gradient, self._violation(iterate))) > 1:
             self._stopping.target *= max(0.3 / excess, 1e-3)
         return not excess > 1
+
+    def _keeps_state_bounds(self, verdict: Verdict) -> bool:
+        """At every node, to `tol` in the state's own units."""
+        if not (bounds := self._model.controls.state):
+            return True
+        values, tol = bounds.values(verdict.iterate.point.x), self._stopping.tol
+        kept = bounds.largest(bounds.excess(values)) <= tol * bounds.size(values)
+        if kept and bounds.gap(values) <= tol * max(verdict.scale, verdict.iterate.size):
+            return True
+        self._stopping.target *= 0.3
+        return False
 
     def _reduced_gradient(self, metric: Metric, iterate: Iterate) -> float:
         """With fresh multipliers, in units of what is allowed per size of the control."""

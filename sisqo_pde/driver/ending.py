@@ -107,13 +107,13 @@ def _adjoint(run: Run, point: ModelPoint, y: PETSc.Vec) -> PETSc.Vec:
 
 def _limited(run: Run, point: ModelPoint) -> dict[str, Any]:
     """The values and multipliers of the constraints on integrals."""
-    if not run.model.controls.limits:
+    if not (limits := run.model.controls.limits):
         return {}
-    values = point.integrals.tolist()
-    multipliers = (
-        run.verdict.iterate.row_multipliers.tolist() if run.verdict else [math.nan] * len(values)
-    )
-    return {"constraint_values": values, "constraint_multipliers": multipliers}
+    multipliers = run.verdict.iterate.row_multipliers if run.verdict else math.nan * limits.scales
+    return {
+        "constraint_values": limits.by_constraint(point.integrals),
+        "constraint_multipliers": limits.by_constraint(multipliers),
+    }
 
 
 def _feasibility(run: Run, point: ModelPoint) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from sisqo_pde.driver.run import Run
 from sisqo_pde.sqp.model import ModelPoint, sizes_of_integrals
 
+_MOST_NAMED = 5  # of the limits that are missed
 BUDGETS = {
     "max_iterations": "iterations",
     "max_samples": "samples",
@@ -27,7 +28,11 @@ def explain(run: Run, point: ModelPoint, status: str, cause: str) -> str:
     words = ["The run was interrupted." if status == "interrupted" else cause]
     if status in BUDGETS:
         words = [f"The budget of {BUDGETS[status]} ended first. The option {status} raises it."]
-    if status == "infeasible" and (missed := _missed_limits(run, point)):
+    if (
+        status == "infeasible"
+        and "bounds on the state" not in cause
+        and (missed := _missed_limits(run, point))
+    ):
         words = [f"The constraints cannot be met near this point: {missed}."]
     if status in ("stalled", "krylov_stalled", "max_iterations") and run.model.traits.kink:
         words.append(_kink(run.model.traits.kink))
@@ -43,10 +48,15 @@ def _missed_limits(run: Run, point: ModelPoint) -> str:
         return ""
     values, excess = point.integrals, limits.excess(point.integrals)
     noise = run.verdict.iterate.row_noise if run.verdict else 0.0
-    return "; ".join(
-        f"{limits.names[i]} is {values[i]:.6g}, {'above' if excess[i] > 0 else 'below'} its "
-        f"limit of {values[i] - excess[i]:.6g}"
-        for i in np.flatnonzero(abs(excess) > 1e-8 * sizes_of_integrals(point) + noise)
+    missed = np.flatnonzero(abs(excess) > 1e-8 * sizes_of_integrals(point) + noise)
+    more = f"; and {len(missed) - _MOST_NAMED} more" * (len(missed) > _MOST_NAMED)
+    return (
+        "; ".join(
+            f"{limits.names[i]} is {values[i]:.6g}, {'above' if excess[i] > 0 else 'below'} its "
+            f"limit of {values[i] - excess[i]:.6g}"
+            for i in missed[:_MOST_NAMED]
+        )
+        + more
     )
 
 

@@ -79,7 +79,14 @@ def capture(
     for i, relaxation in enumerate(model.relaxations):
         scalars[f"relaxation_{i}"], vectors = relaxation.save()
         variables |= {f"relaxation_{i}_{name}": vector for name, vector in vectors.items()}
+    if (bounds := model.controls.state) and progress.y.size:
+        variables[_multipliers(model)] = bounds.gradient(progress.point.x, bounds.multipliers)
     return Snapshot(scalars, variables, constraints)
+
+
+def _multipliers(model: RunModel) -> str:
+    """The name of those of the bounds on the state, which version 1 stored as a relaxation."""
+    return f"relaxation_{len(model.relaxations)}_multipliers"
 
 
 def _named(vectors: dict[str, PETSc.Vec], prefix: str) -> dict[str, PETSc.Vec]:
@@ -102,6 +109,8 @@ def recall(model: RunModel, snapshot: Snapshot) -> tuple[Progress, Adaptive, Wor
     )
     for i, relaxation in enumerate(model.relaxations):
         relaxation.restore(scalars[f"relaxation_{i}"], _named(variables, f"relaxation_{i}_"))
+    if (bounds := model.controls.state) and _multipliers(model) in variables:
+        bounds.multipliers = bounds.image(progress.point.x, variables[_multipliers(model)]).copy()
     memory = Memory(**scalars["estimator"], vectors=_named(variables, "estimator_"))
     adaptive = dict(scalars["adaptive"])
     work = Work(**{f.name: adaptive.pop(f.name) for f in fields(Work)})

@@ -25,7 +25,7 @@ _CUT = 0.2  # a step size at which the quadratic model is of little use
 def best_feasible(model: RunModel, progress: Progress, batch: Batch) -> tuple[ModelPoint, bool]:
     """The iterate or the start, whichever is lower with its state. And whether one was found."""
     point, solved = model.solve_state(progress.point)
-    if not progress.history or model.controls.limits:
+    if not progress.history or model.controls.limits or model.controls.state:
         return point, solved
     start, found = model.solve_state(model.at(model.controls.clip(model.start)))
     if not (found and solved):
@@ -76,7 +76,7 @@ class Restarts:
         due = state.feasible and progress.last.size <= _CUT and state.iteration.bit_count() == 1
         if not (due and isinstance(metric, ProjectedMetric) and metric.control.definite):
             return
-        if controls.limits or model.relaxations or not metric.layout.sizes[0][1]:
+        if controls.limits or controls.state or model.relaxations or not metric.layout.sizes[0][1]:
             return
         pull = applied(metric.control.inverse, metric.layout.part(iterate.gradient, 1))
         x = controls.clip(iterate.x - metric.layout.join(None, pull))

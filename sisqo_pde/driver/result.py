@@ -52,7 +52,7 @@ class Result:
         unknowns: The size of the problem.
         ranks: The MPI ranks of the run.
         seconds: The time of the solve.
-        constraint_values: The value of each Constraint.
+        constraint_values: The value of each Constraint: a list, if it holds in every step.
         constraint_multipliers: The fall of the objective per unit by which each limit is raised.
         objective_error: Half the width of the 95% interval of `objective`, or NaN.
         pde_solves: For a random PDE, the solves with the operator of one sample.
@@ -84,8 +84,8 @@ class Result:
     unknowns: int
     ranks: int
     seconds: float
-    constraint_values: list[float] = field(default_factory=list)
-    constraint_multipliers: list[float] = field(default_factory=list)
+    constraint_values: list[Any] = field(default_factory=list)
+    constraint_multipliers: list[Any] = field(default_factory=list)
     objective_error: float = math.nan
     pde_solves: int = 0
     state: Any = field(repr=False)

@@ -52,7 +52,7 @@ class Run:
         x = point.x
         self.progress = Progress(point, point.constraints.duplicate(), x, start_norm=x.norm())
         self.verdict: Verdict | None = None  # on the last iterate that could be measured
-        self._interrupted = False
+        self._interrupted = self._measured_anew = False
         self._snapshot = self._capture()
 
     def interrupt(self) -> None:
@@ -96,6 +96,8 @@ class Run:
 
     def _iterate(self, callback: Callback | None, is_late: Callable[[], bool] | None) -> str | None:
         self._snapshot = self._capture()
+        if (bounds := self.model.controls.state) and bounds.broken:
+            raise Breakdown.saying("infeasible", bounds.broken)
         estimator, progress, work = self.estimator, self.progress, self.meter.work
         cost = estimator.cost()
         with PETSc.Log.Stage("sisqo sampling"):
@@ -195,7 +197,7 @@ class Run:
         batch_is_exact = verdict.exact and batch is self.estimator.whole
         accuracy = self.stopping.accuracy(progress, verdict, self.meter.steps)
         step = self.sisqo.step(iterate, batch, batch_is_exact, accuracy)
-        feasible, point = self.sisqo.state.feasible, step.move.point
+        feasible, point, self._measured_anew = self.sisqo.state.feasible, step.move.point, False
         progress.last = replace(
             self.stopping.describe(step, verdict, feasible, progress.last.idle),
             normal_iterations=work.normal_iterations - before.normal_iterations,
@@ -226,6 +228,11 @@ class Run:
             return status, str(breakdown)
         iterate = self.verdict.iterate
         self.progress.point, self.progress.y = iterate.point, iterate.y
+        if status == "stalled" and self.model.controls.state and not self._measured_anew:
+            # The subproblem has found new multipliers, which may be all that was missing.
+            self._measured_anew, self.sisqo.state.previous_residual = True, math.inf
+            self._pass()
+            return None, ""
         if status in ("stalled", "krylov_stalled"):
             try:
                 if self.stopping.only_rounding_left(self.meter.steps, self.verdict):

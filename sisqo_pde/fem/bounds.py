@@ -1,5 +1,7 @@
 """Bounds and weights of sparsity, from what a user gives to a number for each unknown."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -8,8 +10,10 @@ from dolfinx import fem
 from sisqo_pde.errors import InputError
 from sisqo_pde.fem.discretization import Discretization
 from sisqo_pde.fem.matrices import lumped
+from sisqo_pde.fem.places import place
 from sisqo_pde.fem.unknowns import as_matrix, owned_size
 from sisqo_pde.process.parallel import together
+from sisqo_pde.sqp.state_bounds import StateBounds
 from sisqo_pde.statement.elements import entries_of, has_point_values, unmixed_parts
 from sisqo_pde.statement.series import at_time, is_function_of_time
 from sisqo_pde.statement.values import Conversion, Value
@@ -128,20 +132,38 @@ def state_bounds(forms: Discretization, time: float | None = None) -> Pair | Non
         return _checked(lower, upper, " of the state")
 
 
-def refuse_contradiction(forms: Discretization, bounds: Pair, when: str = "") -> None:
-    """Raise if the Dirichlet values that the state holds now violate these bounds."""
+def on_unknowns(
+    forms: Discretization, steps: list[Pair], times: np.ndarray | None, broken: str
+) -> StateBounds:
+    """From the bounds on all entries of the state, at each of the `times` or without any."""
+    state = forms.state
+    lower, upper = (np.concatenate([pair[side][state.free] for pair in steps]) for side in (0, 1))
+    return StateBounds(
+        forms.comm, lower, upper, partial(place, state.space, state.free, times), broken
+    )
+
+
+def breach(
+    forms: Discretization, bounds: Pair, entries: np.ndarray, values: np.ndarray, time: float | None
+) -> str:
+    """By how much and where these entries of a state's `values` are beyond the bounds, if so."""
+    values = values[entries]
+    excess = abs(values - np.clip(values, bounds[0][entries], bounds[1][entries]))
+    worst, size = (
+        forms.comm.allreduce(abs(a).max(initial=0), op=MPI.MAX) for a in (excess, values)
+    )
+    if worst <= _ROUNDING * size:
+        return ""
+    times = None if time is None else np.array([time])
+    return f"by {worst:.3g} {place(forms.state.space, entries, times, excess)}"
+
+
+def contradiction(forms: Discretization, bounds: Pair, time: float | None = None) -> str:
+    """A message, if the Dirichlet values that the state holds now break these bounds."""
     fixed = np.ones(owned_size(forms.state.space), dtype=bool)
-    lower, upper = (bound[: len(fixed)] for bound in bounds)
     fixed[forms.state.free] = False
     for part, lift in forms.variables[0].lifts.items():
         if part:
             fixed &= as_matrix(lift).getRowSum().array_r == 0
-    values = forms.state.function.x.array[: len(fixed)]
-    nearest = np.clip(values, lower, upper)
-    size = forms.comm.allreduce(abs(values[fixed]).max(initial=0), op=MPI.MAX)
-    with together(forms.comm):
-        if len(wrong := np.flatnonzero(fixed & (abs(values - nearest) > _ROUNDING * size))):
-            raise InputError(
-                f"A bound of {nearest[wrong[0]]:g} on the state contradicts the Dirichlet value "
-                f"{values[wrong[0]]:g} at the same node{when}."
-            )
+    words = breach(forms, bounds, np.flatnonzero(fixed), forms.state.function.x.array, time)
+    return words and f"The Dirichlet values break the bounds on the state {words}."

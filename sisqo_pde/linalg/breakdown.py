@@ -6,7 +6,7 @@ load PETSc.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 _CAUSES = {
     "infeasible": "No step reduces the constraint violation: the constraints are infeasible "
@@ -29,6 +29,13 @@ class Breakdown(Exception):
     def __init__(self, status: str, detail: str = "") -> None:
         super().__init__(f"{_CAUSES[status]} {detail}".strip())
         self.status = status
+
+    @classmethod
+    def saying(cls, status: str, message: str) -> Self:
+        """With a message that replaces the usual one."""
+        breakdown = cls(status)
+        breakdown.args = (message,)
+        return breakdown
 
 
 @contextmanager

@@ -10,8 +10,10 @@ from petsc4py import PETSc
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
 from sisqo_pde.fem.functional import Functional
 from sisqo_pde.fem.random_inputs import RandomInputs
+from sisqo_pde.linalg.blocks import filled
 from sisqo_pde.models.interface import PdeFields, Published, Relaxation
 from sisqo_pde.plan import Planner
+from sisqo_pde.sqp.controls import Controls
 from sisqo_pde.sqp.model import Traits
 from sisqo_pde.statement.analysis import is_pointwise, kink
 from sisqo_pde.statement.problem import ControlProblem
@@ -22,7 +24,7 @@ class FormModel(ABC):
     """Evaluating forms overwrites the problem's functions. `close` gives them `saved` back."""
 
     relaxations: Sequence[Relaxation] = ()
-    state_limits: tuple[np.ndarray, np.ndarray] | None
+    controls: Controls
     fields: PdeFields
 
     def __init__(self, problem: ControlProblem, planner: Planner) -> None:
@@ -40,7 +42,11 @@ class FormModel(ABC):
     def _set_up(self, problem: ControlProblem, planner: Planner) -> None: ...
 
     def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> Published:
-        return self.fields.publish(x, y, held)
+        published = self.fields.publish(x, y, held)
+        if bounds := self.controls.state:
+            forces = filled(y, bounds.forces(x.array_r[: y.local_size]))
+            published["state_multiplier"] = self.fields.density(forces)
+        return published
 
     def close(self) -> None:
         for terminal, values in self.saved.items():

@@ -103,8 +103,6 @@ class EliminableModel(RunModel, Protocol):
 class PdeModel(EliminableModel, Protocol):
     """The model of one PDE, which others can wrap."""
 
-    state_limits: tuple[np.ndarray, np.ndarray] | None  # on the state's unknowns
-
     @property
     def solvers(self) -> PdeSolvers[Any]: ...
 

@@ -29,18 +29,17 @@ class StationaryModel(FormModel):
         self.forms, self.layout, self.setting = forms, forms.layout, InputValues({})
         self.fields = fields = FormFields(forms, self.saved, self.setting)
         self.start = fields.pack("variables", fields.given())
-        self.halves, self.state_limits = forms.halves, None
-        if on_state := bounds.state_bounds(forms):
-            bounds.refuse_contradiction(forms, on_state)
-            self.state_limits = on_state[0][forms.state.free], on_state[1][forms.state.free]
+        self.halves, on_state = forms.halves, bounds.state_bounds(forms)
         masses = [Block(i, i, c.mass) for i, c in enumerate(forms.controls, start=CONTROL)]
         self.controls = Controls(
             forms.halves.slices[CONTROL],
             block_matrix(self.layout, self.layout, masses).mult,
             bounds.control_bounds(forms, on_state),
             bounds.sparsity_weights(forms),
-            IntegralLimits.of([(*c._limits, c.name) for c in forms.problem.constraints]),
+            IntegralLimits.of([(*c._limits, c.name, None) for c in forms.problem.constraints]),
             self.layout.slices[CONTROL:],
+            on_state
+            and bounds.on_unknowns(forms, [on_state], None, bounds.contradiction(forms, on_state)),
         )
         self.solvers = StationarySolvers(forms, self.controls, planner)
         varying = any(term.varies for terms in forms.jacobian[CONTROL:] for term in terms)

@@ -37,10 +37,10 @@ class StateOperator:
         if factored or self._policy.method(self._unknown, exact=True) == "factor":
             return "factor"
         asked = self._policy.planner.options.linear_solver == "multigrid"
-        return "multigrid" if asked or self._suits_multigrid else "factor"
+        return "multigrid" if asked or self.suits_multigrid else "factor"
 
     @cached_property
-    def _suits_multigrid(self) -> bool:
+    def suits_multigrid(self) -> bool:
         scalar = not self._unknown.function.ufl_shape  # then convection does no harm
         return bool(diagonal_sign(self.matrix)) and (scalar or is_symmetric(self.matrix))
 

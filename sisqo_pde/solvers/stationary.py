@@ -10,7 +10,7 @@ from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
 from sisqo_pde.linalg.krylov import solve_definite
 from sisqo_pde.linalg.looseness import EXACT, correcting
 from sisqo_pde.plan import Facts, Planner, SolverPlan, StateMethod
-from sisqo_pde.precondition import control_metric, kkt, matching, metrics
+from sisqo_pde.precondition import barrier, control_metric, matching, metrics
 from sisqo_pde.precondition.coarse import CoarseSpace
 from sisqo_pde.precondition.coarse_problem import CoarseProblem
 from sisqo_pde.precondition.curvatures import Curvatures
@@ -25,6 +25,11 @@ from sisqo_pde.sqp.solver import StepSolver
 from sisqo_pde.steps.full_space.minres import KrylovSteps
 from sisqo_pde.steps.reduced.bounded import projected_steps
 from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric, ReducedParts
+from sisqo_pde.steps.state_bounds.dense import DenseQp, StoredResponses
+from sisqo_pde.steps.state_bounds.interior import InteriorPoints
+from sisqo_pde.steps.state_bounds.newton import BarrierPreconditioner
+from sisqo_pde.steps.state_bounds.program import ProgramSolver
+from sisqo_pde.steps.state_bounds.steps import StateBoundedSteps
 
 _FEW_CYCLES = 8  # for two digits, where multigrid suits the operator
 
@@ -39,8 +44,7 @@ class Linearized(PdePoint, Protocol):
 class StationarySolvers:
     def __init__(self, forms: Discretization, controls: Controls, planner: Planner) -> None:
         self.forms, self.controls, self.planner, problem = forms, controls, planner, forms.problem
-        on_state = problem.state_lower is not None or problem.state_upper is not None
-        self.limited = not controls.free or on_state
+        self.limited = not controls.free
         if self.limited:
             planner.require_reduced("Bounds, constraints and sparsity need", bool(problem.metric))
         plain = len(forms.controls) == 1 and not any(forms.controls[0].dirichlet)
@@ -95,16 +99,15 @@ class StationarySolvers:
     def _parts(self, facts: "_Facts", plan: SolverPlan) -> ReducedParts:
         metric, blocks, forms = facts.metric, facts.blocks, self.forms
         self._steady = metric.control.definite or forms.objective.quadratic
-        stiffened = None
-        if kkt.is_affordable(forms):
-            given = forms, facts.operators, blocks, metric.state_weights
-            stiffened = partial(kkt.preconditioner, *given)
+        bounded = None
+        if self.controls.state:
+            bounded = partial(StateBoundedSteps, facts.program_solver(plan))
         if plan.preconditioner != "coarse_space":
-            return ReducedParts(plan, metric, metric.control.precondition, None, stiffened)
+            return ReducedParts(plan, metric, metric.control.precondition, None, bounded)
         assert facts.coarse
         coarse, gmres = facts.coarse[0], plan.step_solver == "gmres"
         whole = two_level(coarse, facts.operators, blocks, metric) if gmres else None
-        return ReducedParts(plan, metric, partial(coarse.inverse, blocks), whole, stiffened)
+        return ReducedParts(plan, metric, partial(coarse.inverse, blocks), whole, bounded)
 
     def outdated(self, point: Linearized, batch: Batch) -> bool:
         if self.forms.problem.metric:
@@ -156,6 +159,36 @@ class _Facts(Facts):
         self.limited, self.convex = solvers.limited, solvers.convex
         self.own_metric = forms.problem.metric is not None
         self.states, self.dim = forms.state.size[1], forms.mesh.topology.dim
+        self.state_bounds, self.controls = (
+            bool(solvers.controls.state),
+            forms.control_layout.size[1],
+        )
+
+    @cached_property
+    def scalar_controls(self) -> bool:
+        return all(control.scalars for control in self._forms.controls)
+
+    @cached_property
+    def acts_in_volume(self) -> bool:
+        return barrier.suits_matching(self._forms, self.operators.state)
+
+    def response_entries(self) -> int:
+        return self.controls * self.states // self._forms.comm.size
+
+    def program_solver(self, plan: SolverPlan) -> ProgramSolver:
+        forms, metric, operators, point = self._forms, self.metric, self.operators, self._point
+        if plan.step_solver == "dense_qp":
+            assert self._solvers.controls.state
+            return DenseQp(forms.comm, StoredResponses(metric, self._solvers.controls.state, point))
+        precondition: BarrierPreconditioner = barrier.Factored(
+            forms, metric, operators, self.blocks
+        )
+        if plan.barrier_solver == "matching":
+            shift = barrier.Shifted(operators.state, forms.state, self._solvers.policy).shift
+            precondition = barrier.Matching(
+                metric, point.jacobian, operators.diagonal(STATE), shift
+            )
+        return InteriorPoints(plan, metric.elimination, precondition)
 
     @cached_property
     def blocks(self) -> list[control_metric.ControlBlock]:

@@ -17,19 +17,24 @@ from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
 from sisqo_pde.fem.functional import Functional
 from sisqo_pde.fem.time.timeline import Link, Stacked, Timeline, between
 from sisqo_pde.linalg.blocks import Apply, Block, Shell
-from sisqo_pde.plan import Facts, Planner, StateMethod
-from sisqo_pde.precondition import control_metric, metrics, time_modes
+from sisqo_pde.plan import Facts, Planner, SolverPlan, StateMethod
+from sisqo_pde.precondition import barrier, control_metric, metrics, time_modes
 from sisqo_pde.precondition.control_metric import ControlBlock
 from sisqo_pde.precondition.curvatures import Curvatures
 from sisqo_pde.precondition.diagnosis import refuse_floating
+from sisqo_pde.precondition.impulses import Impulses
 from sisqo_pde.precondition.march import March, naming
-from sisqo_pde.precondition.operators import Operators, Policy
+from sisqo_pde.precondition.operators import Operators, Policy, StateOperator
 from sisqo_pde.solvers.interface import PdePoint, Solvers
 from sisqo_pde.sqp.controls import Controls
 from sisqo_pde.sqp.model import Batch
+from sisqo_pde.sqp.solver import StepSolver
 from sisqo_pde.steps.reduced.bounded import projected_steps
-from sisqo_pde.steps.reduced.projected import ProjectedSteps
 from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric, ReducedParts
+from sisqo_pde.steps.state_bounds.dense import DenseQp, StoredResponses
+from sisqo_pde.steps.state_bounds.interior import InteriorPoints
+from sisqo_pde.steps.state_bounds.program import ProgramSolver
+from sisqo_pde.steps.state_bounds.steps import StateBoundedSteps
 
 
 class _AllSteps:
@@ -106,7 +111,7 @@ class TransientSolvers(Solvers[Marched]):
     def inner_iterations(self) -> int:
         return self.policy.iterations
 
-    def build(self, point: Marched, batch: Batch) -> ProjectedSteps:
+    def build(self, point: Marched, batch: Batch) -> StepSolver:
         return projected_steps(self.parts(point, batch), self.planner.options, self.controls)
 
     def parts(self, point: Marched, batch: Batch) -> ReducedParts:
@@ -126,7 +131,10 @@ class TransientSolvers(Solvers[Marched]):
             plain = held is None and not shift and diagonal is None
             return modes if modes and plain else control.precondition(held, shift, diagonal)
 
-        return ReducedParts(plan, facts.metric, precondition)
+        bounded = None
+        if self.controls.state:
+            bounded = partial(StateBoundedSteps, facts.program_solver(plan))
+        return ReducedParts(plan, facts.metric, precondition, None, bounded)
 
     def outdated(self, point: Marched, batch: Batch) -> bool:
         new, old = _operators(self.line, point, batch), self._built
@@ -157,6 +165,44 @@ class _Facts(Facts):
         self.convex = line.linear and quadratic and not self.limited
         self.states, self.dim = line.sizes[STATE][1], line.mesh.topology.dim
         self._inverses: list[Apply] = []  # of one step's block of Rz, where all steps share it
+        self.state_bounds, self.in_time = bool(solvers.controls.state), True
+        self.controls = line.control_layout.size[1]
+
+    @cached_property
+    def scalar_controls(self) -> bool:
+        return all(control.scalars for control in self._line.forms.controls)
+
+    @cached_property
+    def acts_in_volume(self) -> bool:
+        return barrier.suits_matching(self._line.forms, self.operators.state.operators[0])
+
+    @cached_property
+    def _impulses(self) -> Impulses | None:
+        line = self._line
+        possible = line.linear and not any(line.fixed) and self.scalar_controls
+        return Impulses.of(line, self._point.elimination) if possible else None
+
+    def response_entries(self) -> int:
+        entries = self.controls * self.states // self._line.comm.size
+        return entries if self._impulses else entries * self._line.steps
+
+    def program_solver(self, plan: SolverPlan) -> ProgramSolver:
+        line, march, metric, point = self._line, self.operators.state, self.metric, self._point
+        if plan.step_solver == "dense_qp":
+            assert self._solvers.controls.state
+            stored = StoredResponses(metric, self._solvers.controls.state, point)
+            return DenseQp(line.comm, self._impulses or stored)
+        steps = [
+            barrier.Shifted(a, line.forms.state, self._solvers.policy) for a in march.operators
+        ]
+
+        def shifted(values: np.ndarray) -> March:
+            [rows] = line.rows(values, [STATE])
+            solvers = [step.shift(row) for step, row in zip(steps, rows, strict=True)]
+            return March(line, cast(list[StateOperator], solvers), march.links)
+
+        matching = barrier.Matching(metric, point.jacobian, self.operators.diagonal(STATE), shifted)
+        return InteriorPoints(plan, metric.elimination, matching)
 
     @cached_property
     def blocks(self) -> list[ControlBlock]:

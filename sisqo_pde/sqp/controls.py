@@ -1,5 +1,6 @@
 """The part of x that the user chooses, and what limits it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -7,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.linalg.blocks import Apply, applied
+from sisqo_pde.sqp.state_bounds import StateBounds
 
 
 @dataclass
@@ -17,16 +19,27 @@ class IntegralLimits:
     upper: np.ndarray
     names: list[str]
     scales: np.ndarray
+    places: list[int | slice]  # of each constraint among the integrals
 
     @classmethod
-    def of(cls, rows: list[tuple[float, float, str]]) -> Self | None:
+    def of(
+        cls, constraints: Sequence[tuple[float, float, str, Sequence[float] | None]]
+    ) -> Self | None:
+        """Each has its limits, its name, and the times at which it holds if it is one per step."""
+        rows: list[tuple[float, float, str]] = []
+        places: list[int | slice] = []
+        for i, (lower, upper, name, times) in enumerate(constraints):
+            label = f"constraint {name!r}" if name else f"constraint {i}"
+            places.append(len(rows) if times is None else slice(len(rows), len(rows) + len(times)))
+            whens = [""] if times is None else [f" at the time {t:.10g}" for t in times]
+            rows += [(lower, upper, label + when) for when in whens]
         if not rows:
             return None
-        lower, upper, names = zip(*rows, strict=True)
-        labels = [
-            f"constraint {name!r}" if name else f"constraint {i}" for i, name in enumerate(names)
-        ]
-        return cls(np.array(lower), np.array(upper), labels, np.zeros(len(rows)))
+        least, most, names = zip(*rows, strict=True)
+        return cls(np.array(least), np.array(most), list(names), np.zeros(len(rows)), places)
+
+    def by_constraint(self, values: np.ndarray) -> list[float | list[float]]:
+        return [values[place].tolist() for place in self.places]
 
     def excess(self, values: np.ndarray) -> np.ndarray:
         return values - np.clip(values, self.lower, self.upper)
@@ -39,10 +52,11 @@ class Controls(NamedTuple):
     sparsity: np.ndarray | None = None  # the weight of each entry's size in the objective
     limits: IntegralLimits | None = None
     pieces: list[slice] | None = None  # the entries of each control, if there can be several
+    state: StateBounds | None = None
 
     @property
     def free(self) -> bool:
-        return self.bounds is None and self.sparsity is None and self.limits is None
+        return all(a is None for a in (self.bounds, self.sparsity, self.limits, self.state))
 
     def clip(self, x: PETSc.Vec, origin: PETSc.Vec | None = None) -> PETSc.Vec:
         """x within the bounds. A step from `origin` that aimed at a bound or a zero lands on it."""

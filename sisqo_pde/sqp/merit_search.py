@@ -71,7 +71,7 @@ class MeritSearch:
             return False
         point = self.model.at(self.iterate.x + _FAR * self.d)
         controls = self.model.controls
-        if controls.limits or (controls.clip(point.x) - point.x).norm() > 0:
+        if controls.limits or controls.state or (controls.clip(point.x) - point.x).norm() > 0:
             return False
         if (
             not point.value(self.batch)

@@ -86,4 +86,5 @@ def random_direction(like: PETSc.Vec, seed: int, number: int) -> PETSc.Vec:
 
 def sizes_of_integrals(point: ModelPoint) -> np.ndarray:
     """In their own units, and without the cancellation of their terms."""
-    return abs(point.integrals) + abs(point.x).mDot([abs(g) for g in point.integral_gradients])
+    sizes = abs(point.x)
+    return abs(point.integrals) + np.array([sizes.dot(abs(g)) for g in point.integral_gradients])

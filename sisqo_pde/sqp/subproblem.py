@@ -86,7 +86,6 @@ class NonsmoothChange(NamedTuple):
 
     over_normal: float = 0.0
     over_tangential: float = 0.0
-    curvature: float = 0.0  # their share of u'Hu
 
 
 _NOTHING_KEPT = NonsmoothChange()
@@ -147,7 +146,7 @@ class Subproblem:
             tangential_length=tangential_length,
             length=metric.norm(d),
             slope=iterate.gradient.dot(d) + kept.over_normal + kept.over_tangential,
-            curvature=curvature + kept.curvature,
+            curvature=curvature,
             tangential_slope=iterate.gradient.dot(u)
             + self._hessian_v.dot(u)
             + kept.over_tangential,

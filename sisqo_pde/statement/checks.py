@@ -132,7 +132,8 @@ def _aliases(problem: Problem, terminal: Terminal) -> list[Terminal]:
     """The terminal, and the one that stands for its value in the step before."""
     if not (time := problem.time):
         return [terminal]
-    earlier = time.previous if terminal is time.initial else time.previous_control.get(terminal)
+    first = time._previous[0]
+    earlier = first if terminal is time.initial else time.previous_control.get(terminal)
     return [terminal] if earlier is None else [terminal, earlier]
 
 
@@ -261,7 +262,8 @@ def check_finite(problem: Problem, random: list[Terminal]) -> None:
     names = {control: f"The {name}" for name, control in _named_controls(problem).items()}
     names[problem.state] = "The start of the state"
     if time := problem.time:
-        names[time.previous], random = "The initial state", [*random, *time._changing]
+        names |= dict.fromkeys(time._previous, "The initial state")
+        random = [*random, *time._changing]
     given = set(names).union(*map(analysis.inputs, [problem.residual, *problem._scalar_forms]))
     for terminal in sorted(given - set(random), key=lambda t: (label(t), t.count())):
         if problem.comm.allreduce(not np.isfinite(storage(terminal)).all(), op=MPI.LOR):

@@ -27,6 +27,7 @@ class Constraint:
         name: What messages call the constraint. By default, its position in the list.
         final: With time, it limits the form in the last step. By default, it limits the sum over
             the steps of `dt` times the form.
+        every_step: With time, it limits the form in each step. A result then has a list for it.
 
     Raises:
         InputError: The form is no scalar, there is no limit, or the limits contradict.
@@ -38,6 +39,7 @@ class Constraint:
     _: KW_ONLY
     name: str = ""
     final: bool = False
+    every_step: bool = False
 
     def __post_init__(self) -> None:
         if not is_scalar_form(self.form):
@@ -52,6 +54,8 @@ class Constraint:
                 raise InputError(
                     f"The {name} limit of a Constraint must be a number, not {limit!r}."
                 )
+        if self.final and self.every_step:
+            raise InputError("A Constraint holds in the final step or in every step, not both.")
         lower, upper = self._limits
         if math.isinf(lower) and math.isinf(upper):
             raise InputError("A Constraint needs a lower limit, an upper one, or both.")

@@ -30,8 +30,8 @@ def _is_like(given: object, like: Terminal) -> bool:
 
 def check_time(problem: Problem) -> None:
     if not (time := problem.time):
-        if any(constraint.final for constraint in problem.constraints):
-            raise InputError("A Constraint with final=True needs a problem with time.")
+        if any(constraint.final or constraint.every_step for constraint in problem.constraints):
+            raise InputError("A Constraint with final or every_step needs a problem with time.")
         return
     if problem.metric is not None:
         raise InputError("A metric of your own does not go with time.")

@@ -31,6 +31,7 @@ from sisqo_pde.uncertainty.nominal import Nominal
 from sisqo_pde.uncertainty.objective import Objective, ObjectiveAt, weights_of
 from sisqo_pde.uncertainty.passes import Passes
 from sisqo_pde.uncertainty.risk import measure_of
+from sisqo_pde.uncertainty.state_bounds import SampleBounds
 from sisqo_pde.uncertainty.steps import RandomSolvers
 
 _EVALUATED = 1000  # samples, by default
@@ -57,6 +58,9 @@ class RandomModel:
         self.passes = Passes(self.terms, nominal.slots, nominal.source, self.start, options, team)
         measure = measure_of(risk, self.start)
         self.objective = Objective(self.passes, measure, self.traits.quadratic, self.start)
+        if inner.controls.state and self.passes.whole:
+            each = SampleBounds(inner.controls.state, self.passes, self.passes.whole)
+            self.controls = self.controls._replace(state=each)
         self.relaxations, self.least_batch = measure.relaxations, measure.least_batch
         parts = self.terms, self.objective, self.elimination, self.controls
         self.solvers = RandomSolvers(nominal, *parts)
@@ -103,7 +107,7 @@ def _controls(inner: Controls, halves: Layout) -> Controls:
 
 def _has_random_limits(problem: ControlProblem, nominal: Nominal) -> bool:
     random = [problem.state, *problem._observed, *nominal.slots.terminals]
-    random += [problem.time.previous] if problem.time else []
+    random += problem.time._previous if problem.time else []
     return any(depends(constraint.form, random) for constraint in problem.constraints)
 
 
@@ -141,7 +145,8 @@ class RandomPoint(ObjectiveAt):
 
     @property
     def _count(self) -> int:
-        return len(self._model.nominal.problem.constraints)
+        limits = self._model.controls.limits
+        return len(limits.lower) if limits else 0
 
     @cached_property
     def integrals(self) -> np.ndarray:

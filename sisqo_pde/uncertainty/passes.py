@@ -165,6 +165,23 @@ class Passes:
                 total += weight * found.integral_product(d, weights).array_r
         return [total]
 
+    def states(self, numbers: Numbers, x: np.ndarray, direction: np.ndarray | None) -> Arrays:
+        """A row for each sample: its state, or how that changes along a direction."""
+        rows = np.zeros((self._count(numbers), self._terms.inner.halves.sizes[0][0]))
+        for i, term, _ in self._each(numbers, x):
+            with term() as found:
+                d = None if direction is None else found.extend(filled(self._like, direction))
+                rows[i] = (found.point.x if d is None else d).array_r[: rows.shape[1]]
+        return [rows]
+
+    def pull(self, numbers: Numbers, x: np.ndarray, forces: np.ndarray, used: np.ndarray) -> Arrays:
+        """The gradient of the sum of the states, each times its row of `forces`."""
+        total = np.zeros(len(x))
+        for i, term, _ in self._each(numbers, x, wanted=used):
+            with term() as found:
+                total += found.reduce(self._terms.inner.halves.join(forces[i]))[0].array_r
+        return [total]
+
     def moments(self, numbers: Numbers, x: np.ndarray, centres: Arrays) -> Arrays:
         """The costs and the mean adjoint. Then the means and the mean squares of how far the inner
         model's x, and each random input, lie from `centres`."""

@@ -13,9 +13,9 @@ from sisqo_pde.process.groups import Team
 from sisqo_pde.reduced.model import FullModel
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.solvers.interface import PdePoint, Solvers
+from sisqo_pde.sqp.solver import StepSolver
 from sisqo_pde.statement.risk import MeanVariance
 from sisqo_pde.steps.reduced.bounded import projected_steps
-from sisqo_pde.steps.reduced.projected import ProjectedSteps
 from sisqo_pde.uncertainty.nominal import Nominal
 from sisqo_pde.uncertainty.objective import Objective, ObjectiveAt
 from sisqo_pde.uncertainty.passes import Passes
@@ -28,7 +28,6 @@ class RiskModel:
         self.comm, self.source, self.close = inner.comm, nominal.source, nominal.close
         self.start, self.controls, self.halves = inner.start, inner.controls, inner.halves
         self.fields, self.setting = inner.fields, nominal.setting
-        self.state_limits = inner.state_limits
         self.traits = replace(inner.traits, quadratic=False, shared_hessian=False)
         self.terms, measure = FullModel(inner), measure_of(nominal.risk, inner.start)
         team = Team(self.comm)
@@ -101,7 +100,7 @@ class _Solvers(Solvers[_Point]):
     def inner_iterations(self) -> int:
         return self._inner.solvers.inner_iterations
 
-    def build(self, point: _Point, batch: Batch) -> ProjectedSteps:
+    def build(self, point: _Point, batch: Batch) -> StepSolver:
         parts = self._inner.solvers.parts(point.shared, self._batch)
         parts, metric = replace(parts, plan=self.planner.for_risk(self._convex)), parts.metric
         self._objective.measure_in(

@@ -12,10 +12,12 @@ from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.solvers.interface import Solvers
 from sisqo_pde.sqp.controls import Controls
 from sisqo_pde.sqp.model import ModelPoint
+from sisqo_pde.sqp.solver import StepSolver
 from sisqo_pde.statement.risk import MeanVariance
 from sisqo_pde.steps.reduced.bounded import projected_steps
-from sisqo_pde.steps.reduced.projected import ProjectedSteps
 from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric, ReducedParts
+from sisqo_pde.steps.state_bounds.dense import DenseQp, StoredResponses
+from sisqo_pde.steps.state_bounds.steps import StateBoundedSteps
 from sisqo_pde.uncertainty.nominal import Nominal
 from sisqo_pde.uncertainty.objective import Objective
 
@@ -48,7 +50,7 @@ class RandomSolvers(Solvers[ModelPoint]):
         """The next solves are with a Hessian at x, of so many samples."""
         self._hessian = x, samples
 
-    def build(self, point: ModelPoint, batch: Batch) -> ProjectedSteps:
+    def build(self, point: ModelPoint, batch: Batch) -> StepSolver:
         terms, no_state = self._terms, self._elimination
         nominal = self._inner.solvers.parts(terms.nominal(point.x.array_r).point, terms.batch)
         plan = self.planner.for_samples(self._convex, self._controls.limits is not None)
@@ -70,6 +72,16 @@ class RandomSolvers(Solvers[ModelPoint]):
 
             return _roughly_inverse(product, plain)
 
+        if bounds := self._controls.state:
+            weights = nominal.metric.state_weights
+            count = bounds.comm.allreduce(len(bounds.lower)) // weights.size
+            values = count * weights.size // bounds.comm.size
+            parts = ReducedParts(
+                self.planner.for_sample_bounds(point.x.size, values), metric, precondition
+            )
+            solver = DenseQp(bounds.comm, StoredResponses(metric, bounds, point))
+            each = np.tile(weights.array_r / count, count)
+            return StateBoundedSteps(solver, parts, self.planner.options, self._controls, each)
         parts = ReducedParts(plan, metric, precondition)
         return projected_steps(parts, self.planner.options, self._controls)
 
@@ -77,6 +89,8 @@ class RandomSolvers(Solvers[ModelPoint]):
         terms, traits = self._terms, self._inner.traits
         if traits.linear and traits.quadratic:
             return False
+        if self._controls.state and not traits.linear:  # the samples' responses have changed
+            return True
         return self._inner.solvers.outdated(terms.nominal(point.x.array_r).point, terms.batch)
 
 

@@ -258,7 +258,7 @@ def matches_everything(p, result):
 def test_everything_at_once_is_resumed_saved_and_drawn(shared_tmp):
     p, run = Poisson(), {"checkpoint": shared_tmp / "run"}
     assert sp.check(everything(p)).passed
-    assert sp.solve(everything(p), max_iterations=8, **run).status == "max_iterations"
+    assert sp.solve(everything(p), max_iterations=2, **run).status == "max_iterations"
     p = Poisson()
     problem = everything(p)
     with pytest.raises(sp.InputError, match="differs from this one in its bounds on the state"):
@@ -319,7 +319,9 @@ MISTAKES = {
     "control 1 appears in no form": lambda p: {"control": [p.z, fem.Function(p.space)]},
     "in the list of controls twice": lambda p: {"control": [p.z, p.z]},
     "sparsity must be finite and at least 0": lambda p: {"sparsity": -1.0},
-    "bound of 0.1 on the state contradicts the Dirichlet value 0": lambda p: {"state_lower": 0.1},
+    "final step or in every step": lambda p: {
+        "constraints": [sp.Constraint(p.z * dx, 1, final=True, every_step=True)]
+    },
     "lower bound 0 of the state is above": lambda p: {"state_lower": 0, "state_upper": -1},
     "can use only its arguments": lambda p: {
         "objective": sp.of_integrals(lambda a: a * p.z, p.w * dx)

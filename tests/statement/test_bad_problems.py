@@ -93,8 +93,9 @@ MISTAKES = {
     "Function 'wind' in the forms holds a NaN": lambda s, p: {
         "objective": field(s, np.nan) * s.w * dx
     },
-    "each sample has a state": lambda s, p: random_in_pde(s, p) | {"state_upper": 1.0},
-    "within state_lower and state_upper": lambda s, p: random_in_bc(s, p) | {"state_lower": 0.0},
+    "each sample has a state.*within state_lower and state_upper": lambda s, p: (
+        random_in_pde(s, p, lambda a: sp.Distribution(lambda _: {a: 1})) | {"state_upper": 1.0}
+    ),
     "needs that mean exactly": lambda s, p: (
         random_in_pde(s, p, lambda a: sp.Distribution(lambda _: {a: 1}))
         | {"constraints": [sp.Constraint(s.w * dx, upper=1.0)]}

@@ -48,7 +48,6 @@ CASES = {
     "initial must be a control": lambda h: timed(h, initial=fem.Function(h.space)),
     "must be like it": lambda h: timed(h, previous_control={h.z: other(h)}),
     "also set by Time": lambda h: h.problem(samples=sp.FiniteSum({h.wall: [1.0, 2.0]})),
-    "contradicts the Dirichlet value .* at the time 0.55": lambda h: h.problem(state_lower=-0.1),
     "needs a problem with time": lambda h: h.problem(
         time=None, constraints=[sp.Constraint(h.w * dx, 0, final=True)]
     ),

@@ -244,10 +244,26 @@ def integral_constraints(twin: Twin, rng: Generator) -> str:
 
 
 @feature(0.4)
-def state_bounds(twin: Twin, rng: Generator) -> str | None:
-    if twin.conductivities[0] is not twin.conductivities[-1]:  # a random state has no bounds
+def every_step(twin: Twin, rng: Generator) -> str | None:
+    if not twin.timing:
         return None
-    program, rows = twin.program, np.vstack(twin.responses[0])
+    program, unit = twin.program, twin.unit(rng)
+    name, form, rows = _integral(twin, rng, unit)
+    feasible, free = (rows @ np.append(x, 1) for x in (program.feasible, program.unconstrained()))
+    sides = _sides(rng, feasible, free)
+    if np.isinf(sides).all():
+        return None
+    constraint = sp.Constraint(form, *_in_unit(sides, unit), every_step=True)
+    twin.arguments["constraints"].append(constraint)
+    program.limit(rows[:, :-1], sides[0] - rows[:, -1], sides[1] - rows[:, -1])
+    return f"limit in every step on {name}"
+
+
+@feature(0.4)
+def state_bounds(twin: Twin, rng: Generator) -> str:
+    random = twin.conductivities[0] is not twin.conductivities[-1]
+    responses = twin.responses if random else twin.responses[:1]
+    program, rows = twin.program, np.vstack([rows for sample in responses for rows in sample])
     feasible, free = (rows @ np.append(x, 1) for x in (program.feasible, program.unconstrained()))
     sides = _sides(rng, feasible, free)
     twin.arguments["state_lower"], twin.arguments["state_upper"] = _in_unit(sides, twin.state_unit)

@@ -13,12 +13,13 @@ from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.fem.time.step_forms import StepForms
 from sisqo_pde.fem.time.timeline import Timeline
 from sisqo_pde.process.parallel import together
+from sisqo_pde.sqp.state_bounds import StateBounds
 from sisqo_pde.statement.series import is_function_of_time
 from sisqo_pde.statement.terminals import reads
 
 
-class TimeLimits(NamedTuple):
-    state: Pair | None
+class TimeLimits[S](NamedTuple):
+    state: S | None
     controls: Pair | None
     sparsity: np.ndarray | None
 
@@ -38,24 +39,26 @@ def _vary_in_time(forms: StepForms) -> bool:
     )
 
 
-def time_limits(line: Timeline, settings: list[InputValues]) -> TimeLimits:
+def time_limits(
+    line: Timeline, settings: list[InputValues], initial: np.ndarray
+) -> TimeLimits[StateBounds]:
     """A control that is fixed in time has to meet the bounds of every step."""
     forms, varies = line.forms, _vary_in_time(line.forms)
-    found: list[TimeLimits] = []
+    found: list[TimeLimits[Pair]] = []
+    broken = ""
     for time, setting in zip(line.times[1:].tolist(), settings, strict=True):
         setting.write()
         if varies or not found:
             on_state = fem_bounds.state_bounds(forms, time)
-            free = on_state and (on_state[0][forms.state.free], on_state[1][forms.state.free])
             one = TimeLimits(
-                free,
+                on_state,
                 fem_bounds.control_bounds(forms, on_state, time),
                 fem_bounds.sparsity_weights(forms, time),
             )
         found.append(one)
-        if on_state:
+        if on_state and not broken:
             forms.load_parts([np.zeros(size) for size, _ in line.sizes], setting)
-            fem_bounds.refuse_contradiction(forms, on_state, f" at the time {time:g}")
+            broken = fem_bounds.contradiction(forms, on_state, time)
 
     def on_controls(values: list[np.ndarray], over_time: Callable[..., np.ndarray]) -> np.ndarray:
         parts = []
@@ -66,8 +69,11 @@ def time_limits(line: Timeline, settings: list[InputValues]) -> TimeLimits:
 
     state = controls = sparsity = None
     if one.state:
-        lower, upper = (np.concatenate([f.state[i] for f in found if f.state]) for i in (0, 1))
-        state = lower, upper
+        each = [f.state for f in found if f.state]
+        state = fem_bounds.on_unknowns(forms, each, line.times[1:], broken)
+        if forms.time.initial is None:
+            words = fem_bounds.breach(forms, each[0], forms.state.free, initial, line.times[0])
+            state.remark = words and f"The initial values already break them {words}."
     if one.controls:
         lower = on_controls([f.controls[0] for f in found if f.controls], np.max)
         upper = on_controls([f.controls[1] for f in found if f.controls], np.min)

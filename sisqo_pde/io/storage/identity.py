@@ -55,6 +55,9 @@ def identify(run: Run, keys_of: KeyCache) -> Identity:
         identity["limits"] += [
             _digest(gradient, weights) for gradient in limited.integral_gradients
         ]
+    if bounds := model.controls.state:
+        sides = bounds.lower, bounds.upper, np.isfinite(bounds.lower), np.isfinite(bounds.upper)
+        identity["bounds on the state"] = [_on_state(model, weights, side) for side in sides]
     for relaxation in model.relaxations:
         for name, vectors in relaxation.identity().items():
             identity[name] = [_digest(vector, weights) for vector in vectors]
@@ -117,6 +120,13 @@ def _scrambled(field: Any, keys_of: KeyCache, spread: float, mean: float) -> Any
 
 def _wave(size: int) -> np.ndarray:
     return np.sin(np.arange(1.0, size + 1) ** 2)
+
+
+def _on_state(model: RunModel, weights: PETSc.Vec, values: np.ndarray) -> tuple[float, float]:
+    if weights.size > model.comm.allreduce(len(weights.array_r[model.controls.entries])):
+        return _digest(_on_controls(slice(len(values)), weights, values), weights)
+    finite = np.where(np.isfinite(values), values, 0.0)  # each sample's state is eliminated
+    return model.comm.allreduce(finite.sum()), math.sqrt(model.comm.allreduce(finite @ finite))
 
 
 def _on_controls(entries: slice, like: PETSc.Vec, values: np.ndarray) -> PETSc.Vec:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from os import PathLike
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from dolfinx import fem
@@ -13,7 +13,7 @@ from sisqo_pde.errors import InputError
 from sisqo_pde.io.storage.archive import KeyCache
 from sisqo_pde.io.storage.exchange import look_up
 from sisqo_pde.io.storage.results import load_result
-from sisqo_pde.models.interface import RunModel
+from sisqo_pde.models.interface import PdeFields, RunModel
 from sisqo_pde.process.parallel import together
 from sisqo_pde.statement.controls import empty_like
 from sisqo_pde.statement.terminals import storage
@@ -37,6 +37,8 @@ def adopt(problem: Any, origin: Origin) -> Result:
     if problem.time or isinstance(origin.state, Series):
         return _in_time(problem, origin, keys_of)
     likes = {"state": problem.state, "control": problem.control, "adjoint": problem.state}
+    if origin.state_multiplier is not None:
+        likes["state_multiplier"] = problem.state
     moved = {name: _moved(getattr(origin, name), likes[name], name, keys_of) for name in likes}
     for name in ("state", "control"):
         for (_, own), (_, new) in zip(
@@ -65,6 +67,8 @@ def _in_time(problem: Any, origin: Result, keys_of: KeyCache) -> Result:
         "control": controls if problem._listed else controls[0],
         "adjoint": [problem.state] * steps,
     }
+    if origin.state_multiplier is not None:
+        likes["state_multiplier"] = likes["adjoint"]
     moved = {name: _moved(getattr(origin, name), likes[name], name, keys_of) for name in likes}
     return replace(origin, **moved)
 
@@ -83,6 +87,13 @@ def begin_at(run: Run, origin: Result) -> None:
         x = run.model.controls.clip(run.model.fields.pack("variables", dict(fields)))
     variables, constraints = snapshot.variables | {"x": x}, snapshot.constraints | {"y": y}
     run.restore(snapshot._replace(variables=variables, constraints=constraints))
+    if (bounds := run.model.controls.state) and origin.state_multiplier is not None and y.size:
+        layout = cast(PdeFields, run.model.fields)
+        densities = origin.state_multiplier, layout.density(0 * y + 1)
+        given, unit = (layout.pack("constraints", dict(leaves("adjoint", d))) for d in densities)
+        forces = (given / unit).array_r
+        bounded = np.isfinite(np.where(forces > 0, bounds.upper, bounds.lower))
+        bounds.multipliers = forces * bounded
 
 
 def variables_of(model: RunModel, control: Any) -> np.ndarray:

@@ -47,14 +47,22 @@ class TransientModel(FormModel):
         self.settings = StepInputs(problem)
         self.fields = fields = TimeFields(line, self.saved, self.setting, self.settings)
         self.start = fields.start()
-        self.state_limits, bounds, sparsity = time_limits(line, self.settings.under(self.setting))
+        on_state, bounds, sparsity = time_limits(
+            line, self.settings.under(self.setting), self.saved[problem.time._previous[0]]
+        )
         self.controls = Controls(
             line.halves.slices[CONTROL],
             line.matrix(line.masses).mult,
             bounds,
             sparsity,
-            IntegralLimits.of([(*c._limits, c.name) for c in problem.constraints]),
+            IntegralLimits.of(
+                [
+                    (*c._limits, c.name, line.times[1:].tolist() if c.every_step else None)
+                    for c in problem.constraints
+                ]
+            ),
             line.layout.slices[CONTROL:],
+            on_state,
         )
         operators = operator_count(forms, self.settings)
         refuse_too_large(forms, operators)
@@ -65,7 +73,13 @@ class TransientModel(FormModel):
         )
         self.objective += [(forms.final, last)] if forms.final else []
         pairs = zip(forms.integrals, problem.constraints, strict=True)
-        self.integrals: list[Total] = [[(f, last if c.final else line.lengths)] for f, c in pairs]
+        self.integrals: list[Total] = [
+            [(f, weights)]
+            for f, c in pairs
+            for weights in (
+                np.eye(line.steps) if c.every_step else [last if c.final else line.lengths]
+            )
+        ]
         functionals = [functional for functional, _ in self.objective]
         self.traits = traits_of(forms, functionals, not forms.linear, forms.time._earlier)
         self._affine = is_affine(forms)
@@ -217,12 +231,12 @@ class TransientPoint:
     @cached_property
     def integral_gradients(self) -> list[PETSc.Vec]:
         gradients = []
-        for total in self._model.integrals:
+        for row, total in enumerate(self._model.integrals):
             [(form, _)] = total
             kept = self._kept(form.quadratic and not form.second)
-            if form not in kept:
-                kept[form] = self._gradient(total, None)
-            gradients.append(kept[form])
+            if (form, row) not in kept:
+                kept[form, row] = self._gradient(total, None)
+            gradients.append(kept[form, row])
         return gradients
 
     def integral_hessian(self, weights: np.ndarray) -> PETSc.Mat | None:

@@ -6,7 +6,7 @@ it stops finding lower points, interior points find it a better set, or else a w
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -28,14 +28,7 @@ _DAMPED_TOLERANCE = 0.1  # for a step that is only one of many
 _SHARES = 1.0, 0.3, 0.1, 0.03, 0.01  # of a step that negative curvature has cut off
 _NEAR = 1e-3  # a distance from a limit, as a share of the residual
 _MAX_FACES = 100
-_PATIENCE = 2, 6  # steps without a lower point before damping: without a penalty, and with one
-
-
-class Penalty(Protocol):
-    """A convex, piecewise quadratic term of the objective, on the state. H does not include it."""
-
-    def change(self, x: PETSc.Vec, step: PETSc.Vec) -> tuple[float, PETSc.Vec, PETSc.Vec]:
-        """At x + step: its height above its tangent at x, the rise of its gradient, its Hessian."""
+_PATIENCE = 2  # steps without a lower point before damping
 
 
 class _Trial(NamedTuple):
@@ -45,27 +38,17 @@ class _Trial(NamedTuple):
     gradient: np.ndarray
     found: Stationarity
     residual: float
-    force: np.ndarray  # the penalty's part of the gradient
-    height: float  # of the penalty
-    u: PETSc.Vec  # with the state
 
 
 class _Face(NamedTuple):
     found: Stationarity  # tells the held entries, and the side to which others leave a zero
     rows: np.ndarray  # those that stay at a limit
-    u: PETSc.Vec  # where the penalty has the piece that it keeps
 
 
 class ActiveSetSolve:
     """`region` has the changes of the control from x. This solve starts after the normal step."""
 
-    def __init__(
-        self,
-        parts: ReducedParts,
-        subproblem: Subproblem,
-        region: FeasibleSet,
-        penalty: Penalty | None,
-    ) -> None:
+    def __init__(self, parts: ReducedParts, subproblem: Subproblem, region: FeasibleSet) -> None:
         self._parts, self._subproblem, self._cost = parts, subproblem, parts.metric.control
         self._reduced = ReducedSubproblem(parts, subproblem)
         normal = subproblem.v.array_r[parts.metric.layout.slices[1]]
@@ -75,21 +58,21 @@ class ActiveSetSolve:
         )
         self._pull = subproblem.iterate.row_multipliers @ region.rows  # part of the Lagrangian
         self._gradient = self._reduced.gradient.array_r - self._pull
-        self._penalty, self._iterations, self._was_inside = penalty, 0, False
+        self._iterations, self._was_inside = 0, False
         self._start = self._trial(np.zeros_like(self._gradient))
 
     def run(self) -> Tangential:
         accuracy, reduced = self._subproblem.accuracy, self._reduced
         best = trial = self._start
-        face, first = self._face(best.step, best.found, best.u), best.residual
+        face, first = self._face(best.step, best.found), best.residual
         bound = accuracy.bound(first, self._subproblem.parameters.krylov_tolerance)
         floor = max(accuracy.enough, accuracy.needed if math.isfinite(accuracy.needed) else 0.0)
         damping, misses, most = 0.0, 0, 0.0
-        patience = _PATIENCE[self._penalty is not None]
         final = accuracy.final
         for _ in range(_MAX_FACES):
             if final and not misses and best.residual <= bound:  # now the control's size is known
-                floor, final = max(final(self._subproblem.v + best.u), TIGHTEST * first), None
+                step = self._subproblem.v + self._parts.metric.layout.join(None, best.step)
+                floor, final = max(final(step), TIGHTEST * first), None
                 bound = min(bound, floor)
             if not misses and best.residual <= bound:
                 candidate = self._judge(best)
@@ -113,24 +96,20 @@ class ActiveSetSolve:
                 damping = damping / 3 if damping >= 0.3 * (1 + self._subproblem.shift) else 0.0
                 continue
             misses += 1
-            own = self._face(best.step, best.found, best.u)
+            own = self._face(best.step, best.found)
             changes = self._region.comm.allreduce((own.found.held != face.found.held).sum())
             settled = not changes and np.array_equal(own.rows, face.rows)
-            if settled and not (self._penalty or damping) and (candidate := self._judge(best)).test:
+            if settled and not damping and (candidate := self._judge(best)).test:
                 return Tangential(candidate, self._iterations)  # only rounding error is left
-            if misses == patience and not settled and self._may_go_inside():
+            if misses == _PATIENCE and not settled and self._may_go_inside():
                 (trial, face), misses, damping = self._from_inside(trial), 1, 0.0
-            elif misses % patience == 0:  # one step uphill is often the way to the right set
+            elif misses % _PATIENCE == 0:  # one step uphill is often the way to the right set
                 damping = 10 * max(damping, 1 + self._subproblem.shift)
-                if misses >= 3 * patience:
+                if misses >= 3 * _PATIENCE:
                     before, best = best, self._descend(best, 1 / (1 + damping))
                     if best is before:
                         break
-                trial, face, most = (
-                    best,
-                    self._face(best.step, best.found, best.u),
-                    max(most, damping),
-                )
+                trial, face, most = best, self._face(best.step, best.found), max(most, damping)
         # A more convex subproblem is an easier one.
         return Tangential(self._judge(best), self._iterations, shift=math.sqrt(most))
 
@@ -144,49 +123,35 @@ class ActiveSetSolve:
         )
 
     def _trial(self, step: np.ndarray) -> _Trial:
-        reduced, subproblem = self._reduced, self._subproblem
-        u, gradient = reduced.extend(self._cost.vector(step)), self._gradient
-        image = subproblem.hessian @ u if self._penalty else reduced.curve(u)
-        gradient = gradient + reduced.reduce(image).array_r
-        height, force = 0.0, 0.0 * step
-        if self._penalty:
-            height, rise, _ = self._penalty.change(subproblem.iterate.x, subproblem.v + u)
-            force = reduced.reduce(rise).array_r.copy()
-        found = self._region.stationarity(step, gradient + force)
+        product = self._reduced.hessian(self._cost.vector(step), exact=True)
+        gradient = self._gradient + product.array_r
+        found = self._region.stationarity(step, gradient)
         left = self._cost.vector(found.residual)
-        residual = root_of_product(left, applied(self._cost.inverse, left))
-        return _Trial(step, gradient + force, found, residual, force, height, u)
+        return _Trial(
+            step, gradient, found, root_of_product(left, applied(self._cost.inverse, left))
+        )
 
     def _rise(self, start: _Trial, end: _Trial) -> float:
         """Exact for a quadratic, and free of cancellation."""
-        mean = (start.gradient - start.force + end.gradient - end.force) / 2
-        smooth = self._region.dot(mean, end.step - start.step)
-        return smooth + end.height - start.height + self._region.cost_rise(start.step, end.step)
+        smooth = self._region.dot((start.gradient + end.gradient) / 2, end.step - start.step)
+        return smooth + self._region.cost_rise(start.step, end.step)
 
     def _face(
-        self,
-        step: np.ndarray,
-        found: Stationarity,
-        u: PETSc.Vec,
-        pressed: np.ndarray | bool = False,
+        self, step: np.ndarray, found: Stationarity, pressed: np.ndarray | bool = False
     ) -> _Face:
         region, signs = self._region, np.sign(found.multipliers)
         if not len(signs):
-            return _Face(found, np.zeros(0, dtype=bool), u)
+            return _Face(found, np.zeros(0, dtype=bool))
         least, most = region.room(step)
         # The errors of solves leave a row that is at its limit with a little room.
         size = math.sqrt(region.dot(found.residual, found.residual / region.diagonal))
         near = np.where(signs > 0, most, -least) <= _NEAR * size * region.lengths
-        return _Face(found, pressed | ((signs != 0) & near) | (region.least == region.most), u)
+        return _Face(found, pressed | ((signs != 0) & near) | (region.least == region.most))
 
     def _judge(self, trial: _Trial) -> Candidate:
-        forces = trial.found.residual - trial.gradient + trial.force - self._pull
-        # The penalty's secant counts as curvature, and what is left of its rise as slope.
-        bend = max(self._region.dot(trial.force - self._start.force, trial.step), 0.0)
-        height = trial.height - self._start.height
-        height -= min(bend / 2, max(height, 0.0))
-        rise = self._region.cost_rise(0 * trial.step, trial.step) + height
-        kept = NonsmoothChange(self._normal_cost + self._start.height, rise, bend)
+        forces = trial.found.residual - trial.gradient - self._pull
+        rise = self._region.cost_rise(0 * trial.step, trial.step)
+        kept = NonsmoothChange(self._normal_cost, rise)
         return self._reduced.judge(self._cost.vector(trial.step), forces, kept)
 
     def _newton_step(
@@ -195,25 +160,14 @@ class ActiveSetSolve:
         """Minimise on the face. Returns the nearest admissible point, and the next face."""
         cost, reduced, held, region = self._cost, self._reduced, face.found.held, self._region
         piece, slope = region.piece(start.step, face.found, face.rows)
-        precondition, gradient, stiffness = self._parts.precondition, start.gradient, None
-        if self._penalty:
-            _, rise, stiffness = self._penalty.change(
-                self._subproblem.iterate.x, self._subproblem.v + face.u
-            )
-            gradient = (
-                gradient
-                - start.force
-                + reduced.reduce(rise + stiffness * (start.u - face.u)).array_r
-            )
-            if self._parts.stiffened:
-                precondition = self._parts.stiffened(self._parts.metric.layout.part(stiffness, 0))
-        inverse = precondition(held, self._subproblem.shift + damping)
+        gradient = start.gradient
+        inverse = self._parts.precondition(held, self._subproblem.shift + damping)
 
         def free(values: np.ndarray) -> PETSc.Vec:
             return cost.vector(np.where(held, 0.0, values))
 
         def damped(d: PETSc.Vec) -> np.ndarray:
-            return (reduced.hessian(d, stiffness) + damping * applied(cost.matrix, d)).array_r
+            return (reduced.hessian(d) + damping * applied(cost.matrix, d)).array_r
 
         space = NullSpace([free(row) for row in region.rows[face.rows]], inverse)
         rhs, bound = free(-gradient - slope), 0.0
@@ -245,8 +199,7 @@ class ActiveSetSolve:
         # Multipliers come from before the clip; those after it are all disturbance.
         clipped, pressed = clipped & ~held, pressed & ~face.rows
         found = region.stationarity(step, gradient + damped(d), clipped, pressed)
-        u = start.u + reduced.extend(d) if self._penalty else start.u
-        return self._trial(step), self._face(step, found, u, pressed)
+        return self._trial(step), self._face(step, found, pressed)
 
     def _along(self, start: _Trial, piece: FeasibleSet, d: np.ndarray) -> _Trial:
         """A lower point toward where CG had got before it met negative curvature, or `start`."""
@@ -274,7 +227,7 @@ class ActiveSetSolve:
         step, held = search.run(self._trial(search.step).gradient)
         self._iterations, self._was_inside = self._iterations + search.iterations, True
         trial = self._trial(step)
-        return trial, self._face(step, region.stationarity(step, trial.gradient, held), trial.u)
+        return trial, self._face(step, region.stationarity(step, trial.gradient, held))
 
     def _descend(self, start: _Trial, length: float) -> _Trial:
         """A projected gradient step with sufficient decrease, which rules out cycles."""

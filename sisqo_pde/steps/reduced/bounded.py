@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from sisqo_pde.linalg.blocks import Shell, applied, transposed_product
+from sisqo_pde.linalg.blocks import Shell
 from sisqo_pde.sqp.controls import Controls, IntegralLimits
 from sisqo_pde.sqp.metric import WeightedResidual
 from sisqo_pde.sqp.model import Batch, ModelPoint, sizes_of_integrals
 from sisqo_pde.sqp.parameters import Parameters
-from sisqo_pde.sqp.solver import Tangential
+from sisqo_pde.sqp.solver import StepSolver, Tangential
 from sisqo_pde.sqp.subproblem import ROUNDING, Accuracy, Iterate, Subproblem
-from sisqo_pde.steps.reduced.active_set import ActiveSetSolve, Penalty
+from sisqo_pde.steps.reduced.active_set import ActiveSetSolve
 from sisqo_pde.steps.reduced.feasible_set import FeasibleSet
 from sisqo_pde.steps.reduced.projected import ProjectedSteps
 from sisqo_pde.steps.reduced.projected_metric import ReducedParts
@@ -32,18 +32,11 @@ class BoundedIterate(Iterate):
 class BoundedSteps(ProjectedSteps):
     longest_step = 1.0
 
-    def __init__(
-        self,
-        parts: ReducedParts,
-        parameters: Parameters,
-        controls: Controls,
-        penalty: Penalty | None = None,
-    ) -> None:
+    def __init__(self, parts: ReducedParts, parameters: Parameters, controls: Controls) -> None:
         super().__init__(parts, parameters)
-        self.penalty, self.stiffened = penalty, parts.stiffened
         self._controls, self._limits = controls, controls.limits
-        # The gradients of the integrals, with their adjoints and their reduced gradients.
-        self._rows: tuple[list[PETSc.Vec], list[PETSc.Vec], list[PETSc.Vec]] = [], [], []
+        self._gradients: list[PETSc.Vec] = []  # of the integrals
+        self._rows = np.zeros((0, parts.metric.layout.sizes[1][0]))  # the same, reduced
 
     def measure(self, point: ModelPoint, y: PETSc.Vec, gradient: PETSc.Vec) -> BoundedIterate:
         metric, layout = self.metric, self.metric.layout
@@ -55,8 +48,10 @@ class BoundedSteps(ProjectedSteps):
             unset = (self._limits.scales == 0) & (region.lengths > 0)
             self._limits.scales[unset] = 1 / region.lengths[unset]
             weighed = replace(weighed, rows=self._limits.scales * region.excess(here))
-            y.maxpy(found.multipliers, self._rows[1])
-            dual.maxpy(found.multipliers, self._rows[2])
+            forces = dual.duplicate()
+            forces.maxpy(found.multipliers, self._gradients)
+            y = y + self.elimination.adjoint(forces)
+            dual = dual + layout.join(None, found.multipliers @ self._rows)
         pull = dual.array_r[layout.slices[1]]
         pull = pull + np.clip(-pull, *region.cost_slopes(here))
         at_bound = found.held & ((region.lower >= 0) | (region.upper <= 0))
@@ -74,17 +69,12 @@ class BoundedSteps(ProjectedSteps):
         least = most = noise = np.zeros(0)
         if limits:
             gradients = point.integral_gradients
-            if gradients != self._rows[0]:
-                adjoints = [self.elimination.adjoint(gradient) for gradient in gradients]
-                pulls = (transposed_product(point.jacobian, y) for y in adjoints)
-                self._rows = (
-                    gradients,
-                    adjoints,
-                    [a + b for a, b in zip(gradients, pulls, strict=True)],
-                )
+            if gradients != self._gradients:
+                rows = [self.elimination.reduce(gradient).array_r.copy() for gradient in gradients]
+                self._gradients, self._rows = gradients, np.array(rows)
             values = point.integrals + newton.mDot(gradients)
             # A state that is held at 0 is a sum too: that of the responses to all controls.
-            responses = abs(point.x).mDot([abs(row) for row in self._rows[2]])
+            responses = self.metric.layout.comm.allreduce(abs(self._rows) @ abs(z))
             noise = ROUNDING * (sizes_of_integrals(point) + responses)
             least, most = (
                 np.where(abs(a - values) <= noise, 0, a - values)
@@ -97,7 +87,7 @@ class BoundedSteps(ProjectedSteps):
             upper - z,
             -z,
             np.zeros(len(z)) if controls.sparsity is None else controls.sparsity,
-            np.array([row.array_r[entries] for row in self._rows[2]]).reshape(len(least), len(z)),
+            self._rows,
             least,
             most,
         )
@@ -137,36 +127,14 @@ class BoundedSteps(ProjectedSteps):
         return self.elimination.extend(self.metric.control.vector(control))
 
     def restore(self, iterate: Any, trial: ModelPoint, step: PETSc.Vec) -> PETSc.Vec | None:
-        entries = self.metric.layout.slices[1]
-        z = trial.x.array_r[entries]
+        if not self._limits:
+            return None
+        z = trial.x.array_r[self.metric.layout.slices[1]]
         lower, upper = self._controls.bounds or (-np.inf, np.inf)
-        region = replace(iterate.region, lower=lower - z, upper=upper - z, zero=-z)
-        change = self._relief(iterate, trial, step, region.frozen())
-        if self._limits:
-            region = replace(region, **self._aims(self._limits, iterate, trial, step))
-            change = _nearest(region, change)
-        return (
-            self.elimination.extend(self.metric.control.vector(change))
-            if region.dot(change, change)
-            else None
-        )
-
-    def _relief(
-        self, iterate: Iterate, trial: ModelPoint, step: PETSc.Vec, region: FeasibleSet
-    ) -> np.ndarray:
-        """Newton's step against the penalty on what the PDE's curvature has added to the state."""
-        if not (self.penalty and self.stiffened):
-            return np.zeros_like(region.zero)
-        stiffness, layout = self.penalty.change(iterate.x, step)[2], self.metric.layout
-        pull = transposed_product(
-            self.elimination.coupling,
-            self.elimination.adjoint(stiffness * (trial.x - iterate.x - step)),
-        )
-        if pull.norm() == 0:
-            return np.zeros_like(region.zero)
-        held = region.lower == region.upper
-        pull.array[held] = 0
-        return -applied(self.stiffened(layout.part(stiffness, 0))(held, 0.0), pull).array_r
+        aims = self._aims(self._limits, iterate, trial, step)
+        region = replace(iterate.region, lower=lower - z, upper=upper - z, zero=-z, **aims)
+        change = self.metric.control.vector(_nearest(region, np.zeros_like(z)))
+        return self.elimination.extend(change) if change.norm() else None
 
     def _aims(
         self, limits: IntegralLimits, iterate: Any, trial: ModelPoint, step: PETSc.Vec
@@ -179,12 +147,12 @@ class BoundedSteps(ProjectedSteps):
 
     def tangential(self, subproblem: Subproblem) -> Tangential:
         iterate: Any = subproblem.iterate
-        return ActiveSetSolve(self.parts, subproblem, iterate.region, self.penalty).run()
+        return ActiveSetSolve(self.parts, subproblem, iterate.region).run()
 
 
-def projected_steps(
-    parts: ReducedParts, parameters: Parameters, controls: Controls
-) -> ProjectedSteps:
+def projected_steps(parts: ReducedParts, parameters: Parameters, controls: Controls) -> StepSolver:
+    if parts.under_state_bounds:
+        return parts.under_state_bounds(parts, parameters, controls)
     if controls.free:
         return ProjectedSteps(parts, parameters)
     return BoundedSteps(parts, parameters, controls)

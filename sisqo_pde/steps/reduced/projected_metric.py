@@ -10,7 +10,10 @@ from petsc4py import PETSc
 from sisqo_pde.linalg.blocks import Apply, Layout, applied, block_diagonal, filled
 from sisqo_pde.linalg.elimination import Elimination
 from sisqo_pde.plan import SolverPlan
+from sisqo_pde.sqp.controls import Controls
 from sisqo_pde.sqp.metric import Metric, WeightedResidual, root_of_product, scaling
+from sisqo_pde.sqp.parameters import Parameters
+from sisqo_pde.sqp.solver import StepSolver
 
 
 class ReducedPreconditioner(Protocol):
@@ -100,4 +103,4 @@ class ReducedParts:
     metric: ProjectedMetric
     precondition: ReducedPreconditioner
     two_level: KktPreconditioner | None = None
-    stiffened: Callable[[PETSc.Vec], ReducedPreconditioner] | None = None
+    under_state_bounds: Callable[["ReducedParts", Parameters, Controls], StepSolver] | None = None

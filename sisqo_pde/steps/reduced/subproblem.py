@@ -44,16 +44,13 @@ class ReducedSubproblem:
         self.looseness = 0.0  # of the solves in a product
         self.convex, self.lack = True, 0.0  # until a direction of the curvature -lack Rz is met
 
-    def hessian(self, control: PETSc.Vec, stiffness: PETSc.Vec | None = None) -> PETSc.Vec:
-        """`stiffness` is a diagonal that adds to H."""
-        with solves_to(self.looseness):
-            return self.reduce(self.curve(self.extend(control), stiffness))
+    def hessian(self, control: PETSc.Vec, exact: bool = False) -> PETSc.Vec:
+        with solves_to(0.0 if exact else self.looseness):
+            return self.reduce(self._curve(self.extend(control)))
 
-    def curve(self, u: PETSc.Vec, stiffness: PETSc.Vec | None = None) -> PETSc.Vec:
+    def _curve(self, u: PETSc.Vec) -> PETSc.Vec:
         """Hu, for u in the null space. Notes negative curvature."""
         product, control = self._subproblem.hessian @ u, self._layout.part(u, 1)
-        if stiffness is not None:
-            product += stiffness * u
         if not (curvature := u.dot(product)) > 0 and control.norm() != 0:
             if not math.isfinite(curvature):
                 raise Breakdown("not_finite")

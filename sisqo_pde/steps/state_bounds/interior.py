@@ -1,0 +1,183 @@
+"""Mehrotra's primal-dual interior point method (1992), on the state and the control together."""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from sisqo_pde.linalg.blocks import applied, filled, transposed_product
+from sisqo_pde.linalg.breakdown import Breakdown
+from sisqo_pde.linalg.elimination import Elimination
+from sisqo_pde.plan import SolverPlan
+from sisqo_pde.sqp.solver import TIGHTEST, Tangential
+from sisqo_pde.sqp.subproblem import Candidate
+from sisqo_pde.steps.state_bounds.barrier import Barrier, Change, Limits
+from sisqo_pde.steps.state_bounds.newton import BarrierPreconditioner, NewtonSystem
+from sisqo_pde.steps.state_bounds.program import Program, Solution
+
+_MAX_STEPS = 80
+_PREDICTOR, _CORRECTOR = 0.1, 0.01  # the relative residuals of their solves
+_STEP_ERROR = 1e-3  # as a share of the step, where the model is not the true problem
+# Bounds give way by so much, as a share of what the objective does. Then equalities have an
+# interior, and bounds that cannot be met end at their least violation.
+_SOFTNESS = 1e-14
+_UNMET = 1e-5  # a violation that is no rounding error, relative to the state
+_MAX_JUDGED = 4
+_MOST_GMRES = 100
+
+
+class InteriorPoints:
+    def __init__(
+        self, plan: SolverPlan, elimination: Elimination, precondition: BarrierPreconditioner
+    ) -> None:
+        self.extend, self._plan, self._precondition = elimination.extend, plan, precondition
+
+    def solve(self, program: Program, guess: PETSc.Vec | None) -> Tangential:
+        search, subproblem = _Search(program, guess), program.subproblem
+        best: tuple[Candidate, Solution] | None = None
+        judged = iterations = 0
+        for _ in range(_MAX_STEPS):
+            inverse = self._precondition(search.stiffness(), subproblem.shift, program.resistance)
+            system = NewtonSystem(program, search.stiffness(), inverse, _MOST_GMRES)
+            left = search.advance(system, inverse.diagonal)
+            iterations += system.iterations
+            if search.lack:
+                return Tangential(None, iterations, shift=2 * (search.lack + subproblem.shift))
+            if (
+                system.stalled and self._plan.may_factor_barrier
+            ) or iterations >= subproblem.max_iterations:
+                return Tangential(None, iterations, Breakdown("krylov_stalled"))
+            wanted = search.wanted()
+            if left > wanted and not search.unmet():
+                continue
+            solution = search.solution()
+            candidate, judged = program.judge(solution), judged + 1
+            residual = candidate.direction.dual_residual
+            if best is None or residual < best[0].direction.dual_residual:
+                best = candidate, solution
+            done = candidate.lacks_curvature or (candidate.test and residual <= wanted)
+            if done or solution.unmet:
+                return Tangential(candidate, iterations)
+            if judged == _MAX_JUDGED:
+                break
+        return Tangential(program.judge(best[1] if best else search.solution()), iterations)
+
+
+class _Search:
+    """The barrier's entries are those of u, and then the values of the region's rows."""
+
+    def __init__(self, program: Program, guess: PETSc.Vec | None) -> None:
+        self._program, region, bounds = program, program.region, program.bounds
+        self._comm, self._layout, iterate = (
+            region.comm,
+            program.metric.layout,
+            program.subproblem.iterate,
+        )
+        self._u = 0 * iterate.x if guess is None else guess
+        self._y, self._entries, self.lack = iterate.y.duplicate(), iterate.x.local_size, 0.0
+        assert bounds.penalties is not None
+        none, rows, used = (
+            np.zeros(len(program.lower)),
+            np.zeros(len(region.rows)),
+            region.lengths > 0,
+        )
+        # A control moves the state too, and that mostly resists more than the control's own cost.
+        stiffness = 1 + 1 / program.resistance
+        lengths = np.where(used, region.lengths, 1.0)
+        curvatures = np.r_[bounds.penalties, stiffness * region.diagonal, stiffness / lengths**2]
+        limits = Limits(
+            np.r_[program.lower, region.lower, np.where(used, region.least, -np.inf)],
+            np.r_[program.upper, region.upper, np.where(used, region.most, np.inf)],
+            np.r_[none, region.zero, rows],
+            np.r_[none, region.weights, rows],
+            curvatures,
+            _SOFTNESS / curvatures,
+        )
+        held = program.control_part(iterate.bound_multipliers)
+        forces = np.r_[program.multipliers, held, iterate.row_multipliers]
+        here = self._values(self._u)
+        errors = here - np.clip(here + forces / curvatures, limits.lower, limits.upper)
+        gap = self._comm.allreduce(curvatures @ errors**2)
+        gap += 0.0 if guess else iterate.stationarity**2 / stiffness
+        self._barrier = Barrier(self._comm, limits, here, forces, gap + iterate.rounding**2)
+        self._giving = limits.softness[: len(none)]
+
+    def _values(self, u: PETSc.Vec) -> np.ndarray:
+        control = u.array_r[self._layout.slices[1]]
+        return np.r_[u.array_r[: self._entries], self._program.region.image(control)]
+
+    def stiffness(self) -> np.ndarray:
+        return self._barrier.diagonal()[: self._entries]
+
+    def _length(self, u: PETSc.Vec) -> float:
+        control, metric = self._layout.part(u, 1), self._program.metric.control
+        return math.sqrt(control.dot(applied(metric.matrix, control)))
+
+    def wanted(self) -> float:
+        """The error of the control at which to stop."""
+        subproblem = self._program.subproblem
+        accuracy, step = subproblem.accuracy, subproblem.v + self._u
+        wanted = max(accuracy.enough, min(_STEP_ERROR * self._length(step), accuracy.needed))
+        least = TIGHTEST * self._length(subproblem.iterate.x + step)
+        return max(accuracy.final(step) if accuracy.final else wanted, least)
+
+    def unmet(self) -> float:
+        """The violation of the bounds on the state, once the forces have grown to explain it."""
+        program, bounds, count = self._program, self._program.bounds, len(self._giving)
+        given = bounds.largest(self._giving * self._barrier.forces()[:count])
+        values = program.values + self._u.array_r[:count]
+        violation = bounds.largest(bounds.excess(values))
+        size = bounds.largest(values)
+        return violation if 1e3 * given > violation > _UNMET * size else 0.0
+
+    def solution(self) -> Solution:
+        controls, barrier = self._layout.slices[1], self._barrier
+        forces = barrier.forces()[: controls.start]
+        return Solution(self._u.array_r[controls], barrier.held()[controls], forces, self.unmet())
+
+    def advance(self, system: NewtonSystem, diagonal: np.ndarray) -> float:
+        """One predictor and one corrector. Returns about the error of the control after them."""
+        program, barrier, layout, u = self._program, self._barrier, system.layout, self._u
+        rows, count, jacobian = program.region.rows, self._entries, program.point.jacobian
+        here, forces, stiffness = self._values(u), barrier.forces(), barrier.diagonal()
+        slope = program.gradient + program.subproblem.hessian @ u
+        slope += transposed_product(jacobian, self._y)
+        slope.array[self._layout.slices[1]] += forces[count:] @ rows
+        residual = layout.join(slope.array_r + forces[:count], jacobian @ u)
+        # The few rows are eliminated, so that they hold however rough the solves are.
+        columns = [layout.join(self._layout.join(None, row)) for row in rows]
+        responses = [system.solve(column, _CORRECTOR)[0] for column in columns]
+        core = np.array([column.mDot(responses) for column in columns]).reshape(2 * [len(rows)])
+        core = np.eye(len(rows)) + stiffness[count:, None] * core
+        found, unit = residual.duplicate(), 0.0
+
+        def direction(aims: np.ndarray, share: float) -> tuple[PETSc.Vec, Change]:
+            nonlocal found, unit
+            push = barrier.push(here, aims)
+            rhs = -residual - layout.join(push[:count])
+            more, size = system.solve(rhs - system.product(found) if unit else rhs, share, unit)
+            found, unit = found + more, unit or size
+            d, turns = found.copy(), np.zeros(0)
+            if columns:
+                turns = np.linalg.solve(core, push[count:] + stiffness[count:] * d.mDot(columns))
+                d.maxpy(-turns, responses)
+                rhs.maxpy(-turns, columns)
+            # Where a limit is stiff, its force takes up the residual of the solve.
+            values = self._values(d)
+            values[:count] += (rhs - system.product(d)).array_r[:count] / diagonal
+            values[count:] = (turns - push[count:]) / np.where(stiffness > 0, stiffness, 1)[count:]
+            return d, barrier.change(here, aims, values)
+
+        products, gap = barrier.slacks * barrier.duals, barrier.gap()
+        _, trial = direction(-products, _PREDICTOR)
+        centre = gap * (barrier.gap(trial) / gap) ** 3
+        second = trial.size * trial.slacks * trial.duals
+        d, change = direction(centre - products - second, _CORRECTOR)
+        step = layout.part(d, 0)
+        barrier.move(change)
+        self._u, self._y = u + change.size * step, self._y + change.size * layout.part(d, 1)
+        bent = program.subproblem.hessian @ step + filled(step, stiffness[:count]) * step
+        curvature = step.dot(bent) + stiffness[count:] @ self._values(step)[count:] ** 2
+        if curvature < 0 < (length := self._length(step)):
+            self.lack = -curvature / length**2
+        return self._length(step)

@@ -1,0 +1,96 @@
+"""The step solver under bounds on the state."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from sisqo_pde.linalg.blocks import applied
+from sisqo_pde.linalg.breakdown import Breakdown
+from sisqo_pde.sqp.controls import Controls
+from sisqo_pde.sqp.model import ModelPoint
+from sisqo_pde.sqp.parameters import Parameters
+from sisqo_pde.sqp.solver import Tangential
+from sisqo_pde.sqp.subproblem import Subproblem
+from sisqo_pde.steps.reduced.bounded import BoundedIterate, BoundedSteps
+from sisqo_pde.steps.reduced.projected import ProjectedSteps
+from sisqo_pde.steps.reduced.projected_metric import ReducedParts
+from sisqo_pde.steps.state_bounds.program import Program, ProgramSolver
+
+_PENALTY = 10.0  # in the merit function, as a multiple of the problem's own curvature
+_NO_PROGRESS = 0.99  # the share of a violation that a step would leave
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Iterate(BoundedIterate):
+    state_multipliers: np.ndarray
+
+
+class StateBoundedSteps(BoundedSteps):
+    """`weights` are those of the bounded values, if the metric's own are not."""
+
+    def __init__(
+        self,
+        solver: ProgramSolver,
+        parts: ReducedParts,
+        parameters: Parameters,
+        controls: Controls,
+        weights: np.ndarray | None = None,
+    ) -> None:
+        super().__init__(parts, parameters, controls)
+        assert controls.state
+        self._bounds, self._solver, self._resistance = controls.state, solver, math.nan
+        self._weights = parts.metric.state_weights.array_r if weights is None else weights
+
+    def _calibrate(self, point: ModelPoint) -> None:
+        """Find the curvature with which the control's cost resists a smooth change of the state."""
+        bounds, control = self._bounds, self.metric.control
+        if not math.isnan(self._resistance):
+            return
+        pull = self._weights * (np.isfinite(bounds.lower) | np.isfinite(bounds.upper))
+        gradient = self.elimination.reduce(bounds.gradient(point.x, pull))
+        step = applied(control.inverse, gradient)
+        moved = bounds.comm.allreduce(pull @ bounds.image(point.x, self._solver.extend(step)) ** 2)
+        self._resistance = step.dot(gradient) / moved if moved else 1.0
+        bounds.penalties = _PENALTY * max(1.0, self._resistance) * self._weights
+
+    def measure(self, point: ModelPoint, y: PETSc.Vec, gradient: PETSc.Vec) -> _Iterate:
+        bounds, forced = self._bounds, gradient
+        values = bounds.values(point.x)
+        if bounds.largest(bounds.multipliers) or bounds.largest(bounds.excess(values)):
+            self._calibrate(point)
+            forced = gradient + bounds.gradient(point.x, bounds.multipliers)
+        found = super().measure(point, y, forced)
+        stationarity = math.hypot(found.stationarity, bounds.gap(values))
+        changed = {"gradient": gradient, "stationarity": stationarity}
+        return _Iterate(**vars(found) | changed, state_multipliers=bounds.multipliers)
+
+    def tangential(self, subproblem: Subproblem) -> Tangential:
+        iterate, bounds = subproblem.iterate, self._bounds
+        assert isinstance(iterate, _Iterate)
+        values, plain = bounds.values(iterate.point.x), Tangential(None, 0)
+        excess = bounds.excess(values)
+        if bounds.unmet > _NO_PROGRESS * bounds.largest(excess) > 0:
+            raise Breakdown.saying("infeasible", bounds.complaint(excess))
+        interior = self.parts.plan.step_solver == "interior_point"
+        if interior and not bounds.largest(iterate.state_multipliers):
+            # No bound has mattered so far, and the solvers without them are far quicker.
+            free = self._controls._replace(state=None).free
+            plain = (ProjectedSteps if free else BoundedSteps).tangential(self, subproblem)
+            if (found := plain.descent or plain.candidate) is None:
+                return plain
+            change = bounds.image(iterate.point.x, subproblem.v + found.u)
+            if not bounds.largest(bounds.excess(values + change)):
+                return plain
+        self._calibrate(iterate.point)
+        given = iterate.region, iterate.state_multipliers, self._solver.extend, self._resistance
+        program = Program(subproblem, self.metric, bounds, *given)
+        passed = plain.candidate and plain.candidate.test
+        end = self._solver.solve(program, plain.candidate.u if plain.candidate and passed else None)
+        if end.candidate and not (end.candidate.test or end.candidate.lacks_curvature):
+            if bounds.unmet:
+                excess = bounds.excess(program.values + program.change)
+                raise Breakdown.saying("infeasible", bounds.complaint(excess))
+            raise Breakdown("stalled")  # the control was right, and only the multipliers were not
+        return end._replace(iterations=end.iterations + plain.iterations)
