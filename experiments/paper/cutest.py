@@ -25,7 +25,7 @@ try:
 except ModuleNotFoundError as error:
     raise sp.InputError(f"{error}. Run scripts/setup cutest to install CasADi.") from None
 
-FULL = {"small": False, "seeds": 5, "budget": 50_000, "iterations": 300}
+FULL = {"small": False, "seeds": 5, "budget": 100_000, "iterations": 10_000}
 QUICK = {"small": True, "seeds": 1, "budget": 2_000, "iterations": 40}
 STRATEGIES = (INEXACT, EXACT, DEFAULT)
 
@@ -43,16 +43,24 @@ _DEFAULT = {"stopping": "paper"}  # one test for all strategies
 
 def tasks(small: bool, seeds: int, budget: int, iterations: int) -> list[Task]:
     limits = {"max_krylov_iterations": budget, "max_iterations": iterations}
-    found = []
-    for name, (_, size) in PROBLEMS.items():
-        problem = {"problem": name, "size": _SMALL[name] if small else size}
-        found.append(Task(f"{name}, Ipopt", cutest_reference, problem))
-        found.append(Task(f"{name}, no noise", cutest_noiseless, problem))
-        for noise, seed in product(NOISES, range(seeds)):
-            label, run = f"{name}, noise {noise:g}, seed {seed}", {"noise": noise, "seed": seed}
-            found.append(Task(label, cutest_pair, problem | run | {"options": _PAPER | limits}))
-            default = problem | run | {"options": _DEFAULT | limits}
-            found.append(Task(f"{label}, default", cutest_default, default))
+    found, problems = (
+        [],
+        [
+            {"problem": name, "size": _SMALL[name] if small else size}
+            for name, (_, size) in PROBLEMS.items()
+        ],
+    )
+    for problem in problems:
+        found.append(Task(f"{problem['problem']}, Ipopt", cutest_reference, problem))
+        found.append(Task(f"{problem['problem']}, no noise", cutest_noiseless, problem))
+    # Seed by seed, so that an interrupted run serves a smaller --seeds.
+    for seed, problem, noise in product(range(seeds), problems, NOISES):
+        label = f"{problem['problem']}, noise {noise:g}, seed {seed}"
+        run = problem | {"noise": noise, "seed": seed}
+        found.append(Task(label, cutest_pair, run | {"options": _PAPER | limits}))
+        found.append(
+            Task(f"{label}, default", cutest_default, run | {"options": _DEFAULT | limits})
+        )
     return found
 
 

@@ -17,7 +17,7 @@ from sisqo_pde.driver.result import Iteration, Result
 from .records import Row
 
 FEASIBLE = 1e-6
-INEXACT, EXACT, DEFAULT = "SISQO", "SISQO_exact", "default"
+INEXACT, EXACT, DEFAULT, CURED = "SISQO", "SISQO_exact", "default", "cured"
 
 type Options = dict[str, Any]
 
@@ -58,6 +58,10 @@ def cutest_pair(problem: str, size: int, noise: float, seed: int, options: Optio
 
 def cutest_default(problem: str, size: int, noise: float, seed: int, options: Options) -> list[Row]:
     return [_measured(DEFAULT, program(problem, size, noise), options | {"seed": seed})]
+
+
+def cutest_cured(problem: str, size: int, noise: float, seed: int, options: Options) -> list[Row]:
+    return [_measured(CURED, program(problem, size, noise), options | {"seed": seed})]
 
 
 def cutest_noiseless(problem: str, size: int) -> list[Row]:
