@@ -152,8 +152,24 @@ def _searches(domain: mesh.Mesh, points: np.ndarray, snap: float) -> Iterator[tu
         yield bulge + reach, settled
 
 
-def evaluation_matrix(space: fem.FunctionSpace, located: Located) -> PETSc.Mat:
-    """Takes a function's entries to its values: a row per owned point and component."""
+def nearest_in(
+    domain: mesh.Mesh, cells: np.ndarray, points: np.ndarray
+) -> tuple[Located, np.ndarray]:
+    """For each point, the nearest one of its given cell, and the distance to it."""
+    reference, gaps = np.zeros((len(cells), domain.topology.dim)), np.zeros(len(cells))
+    origins = points[:, None, : domain.geometry.dim]
+    for first in range(0, len(cells), _CHUNK):
+        chunk = np.arange(first, min(first + _CHUNK, len(cells)))
+        for on_boundary in (False, True):
+            if len(chunk):
+                maps = _Cells(domain, cells[chunk], origins[chunk])
+                reference[chunk], gaps[chunk] = maps.nearest(on_boundary)
+                chunk = chunk[gaps[chunk] > _ROUNDING * maps.sizes]
+    return Located(np.arange(len(cells)), cells, reference, cells[:0]), gaps
+
+
+def rows_at(space: fem.FunctionSpace, located: Located) -> sparse.csr_array:
+    """Those of `evaluation_matrix`, with global columns."""
     dofmap, count = space.dofmap, len(located.cells)
     index_map, block = dofmap.index_map, dofmap.index_map_bs
     components = list(_components(space, located))
@@ -164,8 +180,19 @@ def evaluation_matrix(space: fem.FunctionSpace, located: Located) -> PETSc.Mat:
     shape = len(lengths), index_map.size_global * block
     rows = sparse.csr_array((weights, columns, np.r_[0, lengths.cumsum()]), shape=shape)
     rows.sum_duplicates()
+    return rows
+
+
+def evaluation_matrix(space: fem.FunctionSpace, located: Located) -> PETSc.Mat:
+    """Takes a function's entries to its values: a row per owned point and component."""
+    return matrix_on(space, rows_at(space, located))
+
+
+def matrix_on(space: fem.FunctionSpace, rows: sparse.csr_array) -> PETSc.Mat:
+    """From this rank's rows, whose columns are the entries of a function."""
+    owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
     return PETSc.Mat().createAIJ(
-        ((len(lengths), None), (index_map.size_local * block, None)),
+        ((rows.shape[0], None), (owned, None)),
         csr=(rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data),
         comm=space.mesh.comm,
     )
