@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from sisqo_pde.api.solve import solve as solve
     from sisqo_pde.driver.result import Result as Result
     from sisqo_pde.errors import InputError as InputError
+    from sisqo_pde.inference.laplace import load_posterior as load_posterior
+    from sisqo_pde.inference.laplace import posterior as posterior
+    from sisqo_pde.inference.prior import GaussianPrior as GaussianPrior
     from sisqo_pde.io.array_fields import field_from_array as field_from_array
     from sisqo_pde.io.meshes.read import read_mesh as read_mesh
     from sisqo_pde.io.meshes.unit import unit_mesh as unit_mesh

@@ -73,11 +73,15 @@ class Eliminated(NamedTuple):
     fields: PdeFields  # those of one PDE
 
 
-def eliminated(problem: ControlProblem) -> Eliminated:
-    """The objective as a function of the control. The problem has a FiniteSum or no samples."""
+def eliminated(problem: ControlProblem, constrained: bool = False) -> Eliminated:
+    """The objective as a function of the control. The problem has a FiniteSum or no samples.
+
+    If `constrained`, its points have the values and the gradients of the constraints.
+    """
     risk = checked_risk(problem.risk)
     risk = UnsmoothedCVaR(risk.level) if isinstance(risk, CVaR) else risk
-    unlimited: Any = dict.fromkeys(("metric", "state_lower", "state_upper", "constraints"))
+    unlimited: Any = dict.fromkeys(("metric", "state_lower", "state_upper"))
+    unlimited["constraints"] = problem.constraints if constrained else ()
     model: Any = build_model(
         replace(problem, risk=risk, **unlimited), Options(step_solver="projected")
     )

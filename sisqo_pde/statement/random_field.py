@@ -8,13 +8,14 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import scipy
 
 from sisqo_pde.errors import InputError
+from sisqo_pde.statement.values import require_count
 
 type Field = Callable[[np.ndarray], np.ndarray]
 
@@ -58,7 +59,7 @@ class RandomField:
             )
         if not (isinstance(self.smoothness, Real) and self.smoothness >= 0.25):
             raise InputError(f"smoothness must be at least 0.25, not {self.smoothness!r}.")
-        _require_count("waves", self.waves, 1)
+        require_count("waves", self.waves, 1)
         if not all(callable(a) or isinstance(a, Real) for a in (self.mean, self.std)):
             raise InputError(
                 "The mean and std of a RandomField must be numbers or functions of the coordinates."
@@ -93,8 +94,8 @@ class RandomField:
         Raises:
             InputError: One of them is no whole number in range.
         """
-        _require_count("count", count, 1)
-        _require_count("seed", seed, 0)
+        require_count("count", count, 1)
+        require_count("seed", seed, 0)
         return _Column(self, count, seed)
 
     def _check(self, mean: Any, std: Any) -> None:
@@ -122,11 +123,6 @@ class RandomField:
             return mean + std * normal
         variance = np.log1p((std / mean) ** 2)
         return mean * np.exp(np.sqrt(variance) * normal - variance / 2)
-
-
-def _require_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 @dataclass(frozen=True)

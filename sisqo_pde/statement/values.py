@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import cached_property, partial
+from numbers import Integral
 
 from mpi4py import MPI
 
@@ -33,6 +34,11 @@ def numbers(value: object, name: str) -> np.ndarray:
     except ValueError:
         pass
     raise InputError(f"{name} must be made of real numbers, but is a {type(value).__name__}.")
+
+
+def require_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 def accepts(function: Callable[..., object], count: int) -> bool:

@@ -11,6 +11,7 @@ from sisqo_pde.fem.unknowns import owned_size
 from sisqo_pde.options import Options
 from sisqo_pde.process.groups import Team
 from sisqo_pde.process.parallel import together
+from sisqo_pde.statement.problem import ControlProblem
 
 
 class Member:
@@ -53,7 +54,11 @@ class Member:
             self.model.close()
 
     def _partition(self) -> np.ndarray:
-        """Groups add their vectors entry by entry, so they must number them alike."""
-        space = self.model.nominal.problem.state.function_space
-        arrays = space.mesh.geometry.x, space.dofmap.list, np.array(owned_size(space))
-        return np.array([sum(zlib.crc32(np.ascontiguousarray(array)) for array in arrays)])
+        return np.array([partition_of(self.model.nominal.problem)])
+
+
+def partition_of(problem: ControlProblem) -> int:
+    """A checksum. Groups add their vectors entry by entry, so they must number them alike."""
+    space = problem.state.function_space
+    arrays = space.mesh.geometry.x, space.dofmap.list, np.array(owned_size(space))
+    return sum(zlib.crc32(np.ascontiguousarray(array)) for array in arrays)

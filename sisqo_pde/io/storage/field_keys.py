@@ -65,6 +65,11 @@ class FieldKeys:
                 function.x.array[dofs] = part
         function.x.scatter_forward()
 
+    def uniforms(self, rng: np.random.Generator) -> np.ndarray:
+        """An independent number in (0, 1) for each key."""
+        bits = _mix(self.keys + rng.integers(2**64, dtype=np.uint64))
+        return ((bits >> 12) + 0.5) / 2.0**52
+
     def _node_keys(self, vertices: np.ndarray) -> np.ndarray:
         index_map = self.space.dofmap.index_map
         size = (index_map.size_local + index_map.num_ghosts) * self.space.dofmap.index_map_bs

@@ -1,0 +1,1 @@
+"""Bayesian inverse problems: priors, the Laplace approximation and Markov chains."""
