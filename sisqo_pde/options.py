@@ -74,6 +74,9 @@ class Options(Parameters):
     sample_memory: float | None = option(
         None, NONNEGATIVE, "MB on each rank for the samples' factors; by default a quarter of all"
     )
+    memory: float | None = option(
+        None, POSITIVE, "MB that the time steps may take on each rank; by default half of all"
+    )
     metric: str = option(
         "derived", Choice("derived", "euclidean"), "from the forms, or the paper's nodal one"
     )

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any, Literal, Self
 
 from sisqo_pde.errors import InputError
+from sisqo_pde.linalg.reversal import extra_marches
 from sisqo_pde.options import Options
 
 type StepMethod = Literal[
@@ -70,6 +71,8 @@ class SolverPlan:
         gmres_iterations: Past so many, GMRES gives way to the next plan.
         barrier_solver: For interior points, the preconditioner of their Newton systems.
         may_factor_barrier: Whether a factorization takes over from it, if it is slow.
+        kept_directions: How many earlier directions CG keeps, where it works on the controls alone.
+        memory: What is kept of the time steps, and what that costs.
         reasons: A sentence for each choice.
         failed: The parts that the run tried first, and gave up.
     """
@@ -84,6 +87,8 @@ class SolverPlan:
     gmres_iterations: int = 0
     barrier_solver: Literal["none", "matching", "factor"] = "none"
     may_factor_barrier: bool = False
+    kept_directions: int = 0
+    memory: str = ""
     reasons: tuple[str, ...] = ()
     failed: tuple[Part, ...] = ()
 
@@ -107,6 +112,8 @@ class SolverPlan:
         if self.state_solver != "none":
             loose = self.inexact_solves and self.state_solver == "multigrid"
             rows["state solver"] = _WORDS[self.state_solver] + ", to a varying tolerance" * loose
+        if self.memory:
+            rows["memory"] = self.memory
         if self.failed:
             rows["given up"] = "; ".join(_WORDS[part] for part in self.failed)
         lines = [f"{name:<16}{words}" for name, words in rows.items()]
@@ -150,11 +157,43 @@ class Tuning:
     # The most states to factor with their controls and adjoints: by choice, and for want of one.
     barrier_factor: int = 2000
     barrier_factor_most: Mapping[int, int] = field(default_factory=lambda: {2: 600_000, 3: 30_000})
+    # From so many unknowns in all time steps, the states are no variables of the optimizer.
+    controls_alone: int = 40_000
+    # Unless a budget is given, a step keeps no factor of more than so many states' bytes.
+    step_factor: int = 200
     without: tuple[Part, ...] = ()  # to measure what they gain
 
 
 TUNED = Tuning()
 _SMALL_COARSE = 200, 600  # a very stiff problem with so many states gets up to so many coarse ones
+
+# What a run on the controls alone takes, as measured: vectors like the controls, without limits and
+# with them; bytes for each step and at all; and multiples of the operator, for its assembly.
+_VECTORS, _PER_STEP, _AT_ALL, _ASSEMBLY = (24, 190), 6000, 6e6, 8
+_MOST_DIRECTIONS = 500
+
+
+@dataclass(frozen=True)
+class StepSizes:
+    """Bytes on one rank."""
+
+    state: float  # of one step
+    controls: float  # of all steps
+    data: float  # likewise
+    operator: float  # of one step
+    common: float  # the matrices and factors that there are in any case
+    matrices: float  # those that one step shares with no other
+    factor: float  # of one step, unless the steps share theirs
+
+
+@dataclass(frozen=True)
+class Storage:
+    """What is kept of the time steps."""
+
+    snapshots: int = 0  # of the states, or 0 to keep them all
+    matrices: int = 0  # so many steps keep theirs
+    factors: int = 0  # so many solve with their operator's own factor
+    shared: bool = False  # no step has a matrix of its own
 
 
 class Facts:
@@ -225,6 +264,7 @@ class Planner:
         self.options, self.tuning, self._random = options, tuning, random
         self._plan: SolverPlan | None = None
         self._failed: tuple[Part, ...] = ()
+        self._for_steps: dict[str, Any] = {}
         self._few_solves = False  # GMRES hopes to need little more of A than V-cycles
 
     @property
@@ -245,6 +285,59 @@ class Planner:
                 f"{feature} the projected step solver. That does not go with a metric of your "
                 "own, step_solver=minres or the paper's preset."
             )
+
+    def works_on_controls(self, unknowns: int) -> bool:
+        """For a problem with so many unknowns in all time steps, if it can do either."""
+        large = unknowns >= self.tuning.controls_alone or self.options.memory is not None
+        return self._automatic and large
+
+    def for_steps(
+        self, sizes: StepSizes, budget: float, steps: int, depth: int, linear: bool, limited: bool
+    ) -> Storage:
+        """Past the budget, the factors go first, then the matrices, and then the states.
+
+        `linear`: a product with the Hessian needs no states. `depth` is that of the scheme.
+        """
+        states = steps * sizes.state
+        kept = min(
+            max(int(min(states, budget / 8) / (2 * sizes.controls or 1)), 1), _MOST_DIRECTIONS
+        )
+        used = _AT_ALL + _PER_STEP * steps + _ASSEMBLY * sizes.operator + sizes.common + sizes.data
+        used += _VECTORS[limited] * sizes.controls
+        snapshot, whole = depth * sizes.state * (2 - linear), states * (3 - linear)
+        # With fewer snapshots, the recomputing would grow faster than the logarithm of the steps.
+        if budget < (least := used + min(snapshot * (steps.bit_length() + 2), whole)):
+            raise InputError(
+                f"A memory budget of {budget / 1e6:,.6g} MB on each rank is too small: the "
+                f"controls, the matrices of one step and a few states take "
+                f"{math.ceil(least / 1e6):,} MB. Raise the option memory, or use more ranks."
+            )
+        kept = max(min(kept, int((budget - least) / 4 / (2 * sizes.controls or 1))), 1)
+        used += 2 * (kept - 1) * sizes.controls
+        snapshots = 0 if used + whole <= budget else max(int((budget - used) / snapshot) - 2, 1)
+        used += snapshot * (snapshots + 2) if snapshots else whole
+        matrices = (
+            min(int(max(budget - used, 0) / sizes.matrices), steps) if sizes.matrices else steps
+        )
+        used += matrices * sizes.matrices
+        factors = (
+            min(int(max(budget - used, 0) / sizes.factor), matrices) if sizes.factor else steps
+        )
+        if self.options.memory is None and sizes.factor > self.tuning.step_factor * sizes.state:
+            factors = 0
+        used += factors * sizes.factor
+        words = [f"about {used / 1e6:,.0f} of {budget / 1e6:,.0f} MB, on the controls alone"]
+        if factors < steps:
+            words += [f"{steps - factors:,} steps iterate with a neighbour's factor"]
+        if matrices < steps:
+            words += [f"{steps - matrices:,} steps assemble their matrices in each march"]
+        if snapshots:
+            words += [
+                f"{snapshots:,} snapshots of the states cost {extra_marches(steps, snapshots):.1f} "
+                "more marches for each one back, and the result's states are in a file"
+            ]
+        self._for_steps = {"memory": "; ".join(words), "kept_directions": kept}
+        return Storage(snapshots, matrices, factors, shared=not sizes.matrices)
 
     def expect_few_solves(self) -> None:
         """Before the first plan: the problem is convex, and a coarse space is possible."""
@@ -298,7 +391,7 @@ class Planner:
             reasons = *plan.reasons, self._why_state_solver(state_solver, facts)
             plan = replace(plan, state_solver=state_solver, reasons=reasons)
         most = self.tuning.gmres_iterations if plan.step_solver == "gmres" else 0
-        self._plan = replace(plan, gmres_iterations=most, failed=self._failed)
+        self._plan = replace(plan, gmres_iterations=most, failed=self._failed, **self._for_steps)
         return self.plan
 
     def _full_space(self, facts: Facts) -> SolverPlan | None:

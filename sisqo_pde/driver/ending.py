@@ -6,6 +6,7 @@ from typing import Any, cast
 
 from mpi4py import MPI
 
+import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.driver.messages import explain
@@ -15,6 +16,7 @@ from sisqo_pde.driver.run import Callback, Run
 from sisqo_pde.linalg.blocks import applied
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.looseness import EXACT, LOOSEST, solves_to
+from sisqo_pde.models.interface import Swept
 from sisqo_pde.sampling import averaging
 from sisqo_pde.solvers.interface import PdePoint
 from sisqo_pde.sqp.model import ModelPoint
@@ -54,7 +56,12 @@ def finish(run: Run, callback: Callback | None = None) -> Result:
         + controls.sparse_cost(x)
         - sum(r.bias(point) for r in model.relaxations)
     )
-    limited, published = _limited(run, point), model.publish(x, y, multiplier)
+    limited = _limited(run, point)
+    if isinstance(model, Swept):
+        prices = run.verdict.iterate.row_multipliers if run.verdict else np.zeros(0)
+        published = model.publish_swept(x, multiplier, prices)
+    else:
+        published = model.publish(x, y, multiplier)
     failure, remark = published.pop("failure", None), published.pop("remark", "")
     if failure and status == "converged":  # in a sample that the run had not drawn
         status, message = failure.status, str(failure)

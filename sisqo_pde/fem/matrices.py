@@ -144,3 +144,12 @@ def merged(rows: Layout, columns: Layout, blocks: list[Block]) -> PETSc.Mat:
             ]
             grid[-1].append(summed(parts or [empty]))
     return PETSc.Mat().createNest(grid, comm=rows.comm).convert("aij", PETSc.Mat())
+
+
+def matrix_bytes(matrix: PETSc.Mat) -> float:
+    """On this rank. One that is given by its action counts as a few vectors."""
+    rows = matrix.local_size[0]
+    stored = (
+        0 if matrix.getType() == "python" else matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+    )
+    return 4000 + 24 * rows + 12 * stored

@@ -22,6 +22,14 @@ class Learning(Protocol):
     units: tuple[PETSc.Vec, PETSc.Vec] | None  # of the variables and of the constraints
 
 
+@runtime_checkable
+class Swept(Protocol):
+    """A model without multipliers among its vectors. It finds its adjoints when it publishes."""
+
+    def publish_swept(self, x: PETSc.Vec, held: np.ndarray | None, prices: np.ndarray) -> Published:
+        """`prices` are the multipliers of the constraints on integrals."""
+
+
 class Relaxation(Protocol):
     """A smooth stand-in for a nonsmooth term. Updates of its multipliers remove its bias."""
 

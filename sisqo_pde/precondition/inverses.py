@@ -12,7 +12,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from sisqo_pde.errors import InputError
-from sisqo_pde.fem.matrices import pruned, thinned
+from sisqo_pde.fem.matrices import matrix_bytes, pruned, thinned
 from sisqo_pde.fem.unknowns import Unknown
 from sisqo_pde.linalg.blocks import applied, transposed_product
 from sisqo_pde.linalg.breakdown import Breakdown, krylov_breakdown
@@ -268,6 +268,17 @@ class Inverse:
             return False
         matrix.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return self._accurate()
+
+    def bytes(self) -> float:
+        """About what it takes on this rank."""
+        own = matrix_bytes(self.matrix)
+        with self._solver() as ksp:
+            if ksp.pc.getType() not in ("lu", "cholesky"):
+                return 4 * own
+            entries = ksp.pc.getFactorMatrix().getInfo()["nz_used"] / self.matrix.comm.size
+            if ksp.pc.getFactorSolverType() == "petsc":
+                return own + 12 * entries
+            return 1e6 + 3 * own + 12 * entries  # a package copies the matrix, and needs room
 
     def interpolations(self) -> list[PETSc.Mat]:
         """Of a multigrid hierarchy, from the finest level down."""

@@ -6,7 +6,8 @@ as those of a stationary problem.
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Literal, Protocol, cast
+from itertools import combinations
+from typing import Any, Literal, Protocol, cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,7 +17,7 @@ from sisqo_pde.fem.assembly import MatrixTerm
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
 from sisqo_pde.fem.functional import Functional
 from sisqo_pde.fem.time.timeline import Link, Stacked, Timeline, between
-from sisqo_pde.linalg.blocks import Apply, Block, Shell
+from sisqo_pde.linalg.blocks import Apply, Block, Layout, Shell
 from sisqo_pde.plan import Facts, Planner, SolverPlan, StateMethod
 from sisqo_pde.precondition import barrier, control_metric, metrics, time_modes
 from sisqo_pde.precondition.control_metric import ControlBlock
@@ -49,9 +50,12 @@ class _AllSteps:
             line.halves,
         )
         self.state, self.objective = line.state, self
-        self.state_lumps = line.state.vector(line.lumps(STATE))
         self.controls = [line.control(part) for part in range(CONTROL, forms.parts)]
         self.functionals = _functionals(line)
+
+    @cached_property
+    def state_lumps(self) -> PETSc.Vec:
+        return self.state.vector(self._line.lumps(STATE))
 
     def terms_at(self, row: int, column: int) -> list[MatrixTerm]:
         forms = self._line.forms
@@ -115,11 +119,13 @@ class TransientSolvers(Solvers[Marched]):
         return projected_steps(self.parts(point, batch), self.planner.options, self.controls)
 
     def parts(self, point: Marched, batch: Batch) -> ReducedParts:
-        line, facts = self.line, _Facts(self, point, batch)
+        return self._parts(_Facts(self, point, batch, _operators(self.line, point, batch)))
+
+    def _parts(self, facts: "_Facts") -> ReducedParts:
+        line = self.line
         if self._built is None:
             with naming(line, 0):
-                first = facts.operators.state.operators[0].matrix
-                refuse_floating(line.forms.state, first, not line.linear)
+                refuse_floating(line.forms.state, facts.first.matrix, not line.linear)
         self._built, plan = facts.operators, self.planner.for_pde(facts)
         control = facts.metric.control
         self._steady = control.definite or all(f.quadratic for f in _functionals(line))
@@ -145,6 +151,45 @@ class TransientSolvers(Solvers[Marched]):
         return any(new.own(i) != old.own(i) for i in range(CONTROL, self.line.forms.parts))
 
 
+class Swept(PdePoint, Protocol):
+    """A point whose x holds the controls alone."""
+
+    def first_operator(self) -> StateOperator: ...
+
+    def objective_links(self) -> list[Link]: ...
+
+    def march(self) -> March | None: ...
+
+
+class SweptSolvers(TransientSolvers):
+    """For a model whose variables are the controls alone."""
+
+    @cached_property
+    def forms(self) -> Discretization:
+        forms, sizes = _AllSteps(self.line), self.line.control_layout.sizes
+        forms.layout = Layout(forms.comm, [(0, 0), *sizes])
+        forms.halves = Layout(forms.comm, [(0, 0), forms.control_layout.size])
+        forms.linear = True  # so that curvatures are Gauss and Newton's
+        return cast(Discretization, forms)
+
+    def parts(self, point: Any, batch: Batch) -> ReducedParts:
+        operators = _Operators(self.line, cast(March, None), point.objective_links())
+        operators.hessian = []
+        facts = _SweptFacts(self, point, batch, operators)
+        parts, count = self._parts(facts), self.line.forms.parts
+        varies = any(t.varies for i in range(CONTROL, count) for t in _terms(self.forms, i, i))
+        exact = self.line.linear and all(f.quadratic for f in _functionals(self.line))
+        self._steady = exact or (facts.metric.control.definite and not varies)
+        return parts
+
+    def outdated(self, point: Any, batch: Batch) -> bool:
+        return self._built is None or not self._steady
+
+
+def _terms(forms: Discretization, row: int, column: int) -> list[MatrixTerm]:
+    return forms.objective.terms_at(row, column)
+
+
 def _operators(line: Timeline, point: Marched, batch: Batch) -> _Operators:
     return _Operators(line, point.operator, point.hessian(None, batch).blocks)
 
@@ -156,9 +201,11 @@ def _functionals(line: Timeline) -> list[Functional]:
 class _Facts(Facts):
     """It keeps the parts that it had to build for its answers."""
 
-    def __init__(self, solvers: TransientSolvers, point: Marched, batch: Batch) -> None:
+    def __init__(
+        self, solvers: TransientSolvers, point: Any, batch: Batch, operators: _Operators
+    ) -> None:
         self._solvers, self._line, self._point, self._batch = solvers, solvers.line, point, batch
-        self.operators, line = _operators(solvers.line, point, batch), solvers.line
+        self.operators, line = operators, solvers.line
         self._as_stationary = solvers.forms, cast(Operators, self.operators)
         self.limited = not solvers.controls.free
         quadratic = all(functional.quadratic for functional in _functionals(line))
@@ -205,6 +252,19 @@ class _Facts(Facts):
         return InteriorPoints(plan, metric.elimination, matching)
 
     @cached_property
+    def first(self) -> StateOperator:
+        return self.operators.state.operators[0]
+
+    @cached_property
+    def march(self) -> March | None:
+        return self.operators.state
+
+    @cached_property
+    def crossed(self) -> bool:
+        """With cross terms, Hzz can be far above the curvature along the PDE's solutions."""
+        return any(link.row[0] != link.column[0] for link in self.operators.links)
+
+    @cached_property
     def blocks(self) -> list[ControlBlock]:
         line, policy, (forms, operators) = self._line, self._solvers.policy, self._as_stationary
         at = self._point, self._point.elimination, operators, self._batch
@@ -233,23 +293,46 @@ class _Facts(Facts):
         line, operators, plain = self._line, self.operators, self.metric.control.precondition
         if not line.linear or self.limited or len(self._inverses) < len(self.blocks):
             return None
+        if not self.march:
+            return None
         inverses = self._inverses, plain(None, 0.0)
         policy = self._solvers.policy
-        return time_modes.preconditioner(line, operators.state, operators.links, *inverses, policy)
+        return time_modes.preconditioner(line, self.march, operators.links, *inverses, policy)
 
     @cached_property
     def definite(self) -> bool:
-        # With cross terms, Hzz can be far above the curvature along the PDE's solutions.
-        crossed = any(link.row[0] != link.column[0] for link in self.operators.links)
         nested = any(functional.nested for functional in _functionals(self._line))
-        return self.metric.control.definite and not (crossed or nested)
+        return self.metric.control.definite and not (self.crossed or nested)
 
     @cached_property
     def time_modes(self) -> Literal["", "tracking", "final"]:
         return "" if not self.modes else "final" if self._line.forms.final else "tracking"
 
     def state_solver(self, exact: bool) -> StateMethod:
-        return self.operators.state.operators[0].method
+        return self.first.method
+
+
+class _SweptFacts(_Facts):
+    _point: Swept
+
+    @cached_property
+    def first(self) -> StateOperator:
+        return self._point.first_operator()
+
+    @cached_property
+    def march(self) -> March | None:
+        return self._point.march()
+
+    @cached_property
+    def crossed(self) -> bool:
+        pairs = combinations(range(self._line.forms.parts), 2)
+        return any(_terms(self._solvers.forms, *pair) for pair in pairs)
+
+    @cached_property
+    def metric(self) -> ProjectedMetric:
+        layout, no_state = self._line.control_layout, self._point.elimination
+        control = control_metric.joined(layout, self._solvers.policy, self.blocks)
+        return ProjectedMetric.of(no_state, no_state.layout.part(self._point.x, STATE), control)
 
 
 def _inverse_of(block: ControlBlock, policy: Policy, inverse: Apply, matrix: PETSc.Mat) -> Apply:

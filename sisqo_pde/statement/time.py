@@ -1,6 +1,6 @@
 """The time steps of a problem."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -10,6 +10,8 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from sisqo_pde.errors import InputError
+from sisqo_pde.process.scratch import ScratchRows
+from sisqo_pde.statement.controls import empty_like
 from sisqo_pde.statement.integrals import is_scalar_form
 from sisqo_pde.statement.sensors import Sensors
 from sisqo_pde.statement.series import Data, checked_series
@@ -129,6 +131,44 @@ class Series(list[fem.Function]):
     def __init__(self, fields: Iterable[fem.Function], times: np.ndarray) -> None:
         super().__init__(fields)
         self.times = times
+
+
+class StoredSeries(Series):
+    """One in a file. Each access reads a new Function like `like`, on this rank alone."""
+
+    def __init__(self, rows: ScratchRows, like: fem.Function, times: np.ndarray) -> None:
+        self._rows, self._like, self.times = rows, like, times
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
+        field = empty_like(self._like, self._like.name)
+        field.x.array[:] = self._rows[index]
+        return field
+
+    def __iter__(self) -> Iterator[fem.Function]:
+        return (self[k] for k in range(len(self)))
+
+    def __reversed__(self) -> Iterator[fem.Function]:
+        return (self[k] for k in reversed(range(len(self))))
+
+    def __add__(self, other: Any) -> Any:
+        return [*self, *other]
+
+    def __radd__(self, other: Any) -> Any:
+        return [*other, *self]
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} Functions in a file>"
+
+    def copy(self) -> list[fem.Function]:
+        return list(self)
 
 
 class Curves(np.ndarray):

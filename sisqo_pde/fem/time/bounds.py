@@ -1,6 +1,6 @@
 """Bounds and weights of sparsity for the unknowns of all time steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +40,7 @@ def _vary_in_time(forms: StepForms) -> bool:
 
 
 def time_limits(
-    line: Timeline, settings: list[InputValues], initial: np.ndarray
+    line: Timeline, settings: Iterable[InputValues], initial: np.ndarray
 ) -> TimeLimits[StateBounds]:
     """A control that is fixed in time has to meet the bounds of every step."""
     forms, varies = line.forms, _vary_in_time(line.forms)

@@ -1,5 +1,6 @@
 """The vectors of all time steps as a user and a file see them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,12 @@ from sisqo_pde.fem.discretization import CONTROL, STATE
 from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.fem.time.step_inputs import StepInputs
 from sisqo_pde.fem.time.timeline import Timeline
+from sisqo_pde.linalg.blocks import zeros
+from sisqo_pde.process.parallel import together
+from sisqo_pde.process.scratch import ScratchRows
 from sisqo_pde.statement.controls import empty_like
 from sisqo_pde.statement.terminals import storage
-from sisqo_pde.statement.time import Curves, Series
+from sisqo_pde.statement.time import Curves, Series, StoredSeries
 
 
 class TimeFields:
@@ -79,7 +83,10 @@ class TimeFields:
 
         if group == "constraints":
             return line.state.vector(stacked("adjoint", 0, free))
-        parts = [stacked("state", 1, free)]
+        return line.layout.join(stacked("state", 1, free), *self._packed_controls(fields))
+
+    def _packed_controls(self, fields: dict[str, Any]) -> list[np.ndarray]:
+        line, parts = self._line, []
         for part, (name, control) in enumerate(
             zip(self._names, self._forms.controls, strict=True), CONTROL
         ):
@@ -87,8 +94,9 @@ class TimeFields:
                 rows = np.reshape(storage(fields[name]), (len(line.weights[part]), -1))
                 parts.append(rows[:, control.unknown.free].ravel())
             else:
-                parts.append(stacked(name, 0, control.unknown.free))
-        return line.layout.join(*parts)
+                series = (fields[f"{name}.{step}"].x.array for step in range(line.steps))
+                parts.append(np.concatenate([entries[control.unknown.free] for entries in series]))
+        return parts
 
     def start(self) -> PETSc.Vec:
         """In every step, the initial state and the problem's own controls."""
@@ -112,9 +120,15 @@ class TimeFields:
         return self._on_state(forces.array_r / self._line.lumps(STATE), "state_multiplier")
 
     def publish(self, x: PETSc.Vec, y: PETSc.Vec, held: np.ndarray | None) -> dict[str, Any]:
+        rows = self._line.rows(x.array_r)
+        published = self._published(self._states(rows, self._root), rows[CONTROL:], held)
+        return published | {"adjoint": self._on_state(y.array_r, "adjoint")}
+
+    def _published(
+        self, states: Series, rows: list[np.ndarray], held: np.ndarray | None
+    ) -> dict[str, Any]:
         line, forms = self._line, self._forms
-        rows, parts = line.rows(x.array_r), range(CONTROL, forms.parts)
-        states, controls = self._states(rows, self._root), self._controls(rows[CONTROL:])
+        parts, controls = range(CONTROL, forms.parts), self._controls(rows)
         self._saved[forms.state.function] = storage(states[-1])
         for part, control, field in zip(parts, forms.controls, controls, strict=True):
             if line.fixed[part]:
@@ -123,7 +137,91 @@ class TimeFields:
         if held is not None:
             density = held / self.control_lumps()
             published["bound_multiplier"] = self.control(density, "bound_multiplier")
-        return published | {"adjoint": self._on_state(y.array_r, "adjoint")}
+        return published
+
+
+class SeriesWriter:
+    """Takes the states and the adjoints step by step, in any order. One that it lacks is NaN."""
+
+    def __init__(self, line: Timeline, files: list[ScratchRows]) -> None:
+        self._line, self._forms, self._files = line, line.forms, files
+        self._kept: list[dict[int, Any]] = [{}, {}]
+        self._like = [empty_like(line.forms.state.function, name) for name in ("state", "adjoint")]
+
+    def write(self, step: int, adjoint: np.ndarray) -> None:
+        """The forms hold the step."""
+        forms = self._forms
+        self._put(0, step + 1, forms.state.function.x.array)
+        if step == 0:
+            self._put(0, 0, forms.time._previous[0].x.array)
+        self._put(1, step, forms.state.load(adjoint, self._like[1]).x.array)
+
+    def _put(self, which: int, row: int, values: np.ndarray) -> None:
+        field, like = None, self._like[which]
+        if self._files:
+            self._files[which][row] = values
+        else:
+            field = empty_like(like, like.name)
+            field.x.array[:] = values
+        self._kept[which][row] = field
+
+    def finished(self) -> list[Series]:
+        found: list[Series] = []
+        for which, (kept, like) in enumerate(zip(self._kept, self._like, strict=True)):
+            times = self._line.times[which:]
+            for row in set(range(len(times))) - set(kept):
+                self._put(which, row, np.full(len(like.x.array), np.nan))
+            if self._files:
+                found.append(StoredSeries(self._files[which], like, times))
+            else:
+                found.append(Series((kept[row] for row in range(len(times))), times))
+        return found
+
+
+class ControlFields(TimeFields):
+    """For vectors that hold the controls alone."""
+
+    _files: Sequence[ScratchRows] = ()
+
+    def _rows(self, x: PETSc.Vec) -> list[np.ndarray]:
+        return self._line.rows(x.array_r, range(CONTROL, self._forms.parts))
+
+    def unpack(
+        self, group: str, vector: PETSc.Vec, setting: InputValues | None = None
+    ) -> dict[str, Any]:
+        if group == "constraints":
+            return {}
+        return _flat(dict(zip(self._names, self._controls(self._rows(vector)), strict=True)))
+
+    def pack(self, group: str, fields: dict[str, Any]) -> PETSc.Vec:
+        if group == "constraints":
+            return zeros(self._line.comm, (0, 0))
+        return self._line.control_layout.join(*self._packed_controls(fields))
+
+    def start(self) -> PETSc.Vec:
+        x = self._line.control_layout.join()
+        rows = self._line.rows(x.array, range(CONTROL, self._forms.parts))
+        for own, control in zip(rows, self._forms.controls, strict=True):
+            own[:] = np.ravel(self._saved[control.given])[control.unknown.free]
+        return x
+
+    def reserve_files(self) -> None:
+        """For the states and the adjoints of the result."""
+        steps, width = self._line.steps, len(self._forms.state.function.x.array)
+        with together(self._line.comm):
+            self._files = ScratchRows(steps + 1, width), ScratchRows(steps, width)
+
+    def series(self) -> SeriesWriter:
+        return SeriesWriter(self._line, list(self._files))
+
+    def publish_series(
+        self, series: SeriesWriter, x: PETSc.Vec, held: np.ndarray | None
+    ) -> dict[str, Any]:
+        (states, adjoints), state = series.finished(), self._forms.state.function
+        before, published = self._saved[state], self._published(states, self._rows(x), held)
+        if self._line.comm.allreduce(bool(np.isnan(self._saved[state]).any())):
+            self._saved[state] = before
+        return published | {"adjoint": adjoints}
 
 
 def _flat(fields: dict[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ class StepInputs:
         time, comm = problem.time, problem.comm
         assert time
         self._steps, self._most_kinds = len(time.times) - 1, most_kinds
+        self.on_disk = on_disk
         self._kinds: dict[tuple[int, ...], np.ndarray | None] = {}
         equations = [*problem._forms, *problem._scalar_forms, *problem.bcs]
         readers = {
@@ -61,6 +62,18 @@ class StepInputs:
                 values, kinds = np.unique(table, axis=0, return_inverse=True)
                 self._kinds[key] = kinds.ravel() if len(values) <= self._most_kinds else None
         return self._kinds[key]
+
+    def shares(self, terms: Iterable[Any]) -> bool:
+        """Whether steps share the matrices of these terms."""
+        return self.kinds(set().union(*(term.inputs for term in terms))) is not None
+
+    def share_up_to(self, most_kinds: float) -> None:
+        self._most_kinds = most_kinds
+        self._kinds = {key: kinds for key, kinds in self._kinds.items() if kinds is not None}
+
+    def most_shared(self) -> int:
+        """The most matrices that the steps share of any form so far."""
+        return max((int(k.max()) + 1 for k in self._kinds.values() if k is not None), default=1)
 
     def count(self, inputs: Collection[Any]) -> int:
         """How many matrices the steps have of a form with these inputs."""

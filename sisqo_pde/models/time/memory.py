@@ -11,6 +11,7 @@ from sisqo_pde.errors import InputError
 from sisqo_pde.fem.discretization import STATE
 from sisqo_pde.fem.time.step_forms import StepForms
 from sisqo_pde.fem.time.step_inputs import StepInputs
+from sisqo_pde.options import Options
 from sisqo_pde.process.groups import ranks_on_node
 from sisqo_pde.process.memory import node_memory
 
@@ -18,6 +19,7 @@ from sisqo_pde.process.memory import node_memory
 _STATE, _CONTROL = 250, 450
 _FACTOR = 25  # times the binary logarithm of the unknowns, for each operator
 _STEP = 10_000  # for each step on each rank
+_SHARE_OF_NODE = 0.5  # the budget, unless one is given
 
 
 def operator_count(forms: StepForms, inputs: StepInputs) -> int:
@@ -37,18 +39,35 @@ def estimate(forms: StepForms, operators: int) -> float:
     return factors + per_step * (len(forms.time.times) - 1)
 
 
-def refuse_too_large(forms: StepForms, operators: int = 1) -> None:
-    """Collective."""
-    _refuse_beyond_indices(forms)
+def budget_bytes(comm: MPI.Comm, options: Options) -> float:
+    """Of this rank. Collective."""
+    if options.memory is not None:
+        return 1e6 * options.memory
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    ranks = node.size
+    node.Free()
+    return _SHARE_OF_NODE * node_memory() / ranks
+
+
+def refuse_too_large(forms: StepForms, options: Options, operators: int = 1) -> None:
+    """For a run whose variables include the states. Collective."""
+    refuse_beyond_indices(forms, states=True)
     _refuse_beyond_memory(forms, operators)
+    needed = forms.comm.allreduce(estimate(forms, operators), op=MPI.MAX) / 1e6
+    if options.memory is not None and needed > options.memory:
+        raise InputError(
+            f"A memory budget of {options.memory:,g} MB on each rank is too small: with samples, "
+            "bounds on the state or step_solver=projected, all steps are kept, and they take at "
+            f"least {math.ceil(needed):,} MB."
+        )
 
 
-def _refuse_beyond_indices(forms: StepForms) -> None:
-    """The states and controls of all steps are one PETSc vector."""
+def refuse_beyond_indices(forms: StepForms, states: bool) -> None:
+    """The controls of all steps, with or without their `states`, are one PETSc vector."""
     steps, indices = len(forms.time.times) - 1, np.iinfo(PETSc.IntType)
     sizes = [(int(c.unknown.size[1]), forms.time._is_fixed(c.given)) for c in forms.controls]
     once = sum(size for size, fixed in sizes if fixed)
-    per_step = int(forms.state.size[1]) + sum(size for size, fixed in sizes if not fixed)
+    per_step = states * int(forms.state.size[1]) + sum(size for size, fixed in sizes if not fixed)
     if steps * per_step + once > indices.max:
         raise InputError(
             f"The {steps:,} steps have {steps * per_step + once:,} unknowns in all, which is more "

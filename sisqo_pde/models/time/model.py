@@ -26,6 +26,7 @@ from sisqo_pde.models.base import FormModel, is_affine, traits_of
 from sisqo_pde.models.newton import newton
 from sisqo_pde.models.time.memory import operator_count, refuse_too_large
 from sisqo_pde.models.time.step import TimeStep
+from sisqo_pde.models.time.sweeps import Total
 from sisqo_pde.plan import Planner
 from sisqo_pde.precondition.march import March, step_name
 from sisqo_pde.sampling.batches import Batch
@@ -33,7 +34,25 @@ from sisqo_pde.solvers.transient import TransientSolvers
 from sisqo_pde.sqp.controls import Controls, IntegralLimits
 from sisqo_pde.statement.problem import ControlProblem
 
-type Total = list[tuple[Functional, np.ndarray]]  # a sum of forms, with a weight for each step
+
+def totals(line: Timeline) -> tuple[Total, list[Total]]:
+    """The objective, and the constrained integrals."""
+    forms, problem, last = line.forms, line.forms.problem, np.append(np.zeros(line.steps - 1), 1.0)
+    objective: Total = [] if problem.objective.empty() else [(forms.objective, line.lengths)]
+    objective += [(forms.final, last)] if forms.final else []
+    pairs = zip(forms.integrals, problem.constraints, strict=True)
+    return objective, [
+        [(f, weights)]
+        for f, c in pairs
+        for weights in (np.eye(line.steps) if c.every_step else [last if c.final else line.lengths])
+    ]
+
+
+def integral_limits(line: Timeline) -> IntegralLimits | None:
+    times, constraints = line.times[1:].tolist(), line.forms.problem.constraints
+    return IntegralLimits.of(
+        [(*c._limits, c.name, times if c.every_step else None) for c in constraints]
+    )
 
 
 class TransientModel(FormModel):
@@ -41,7 +60,7 @@ class TransientModel(FormModel):
         assert problem.time
         self.setting = InputValues({f: self.saved[f] for f in problem.time._earlier})
         forms = StepForms(problem, self.slots)
-        refuse_too_large(forms)
+        refuse_too_large(forms, planner.options)
         line = Timeline(forms)
         self.forms, self.line, self.layout, self.halves = forms, line, line.layout, line.halves
         self.settings = StepInputs(problem)
@@ -55,31 +74,14 @@ class TransientModel(FormModel):
             line.matrix(line.masses).mult,
             bounds,
             sparsity,
-            IntegralLimits.of(
-                [
-                    (*c._limits, c.name, line.times[1:].tolist() if c.every_step else None)
-                    for c in problem.constraints
-                ]
-            ),
+            integral_limits(line),
             line.layout.slices[CONTROL:],
             on_state,
         )
         operators = operator_count(forms, self.settings)
-        refuse_too_large(forms, operators)
+        refuse_too_large(forms, planner.options, operators)
         self.solvers = TransientSolvers(line, self.controls, planner, operators)
-        last = np.append(np.zeros(line.steps - 1), 1.0)
-        self.objective: Total = (
-            [] if problem.objective.empty() else [(forms.objective, line.lengths)]
-        )
-        self.objective += [(forms.final, last)] if forms.final else []
-        pairs = zip(forms.integrals, problem.constraints, strict=True)
-        self.integrals: list[Total] = [
-            [(f, weights)]
-            for f, c in pairs
-            for weights in (
-                np.eye(line.steps) if c.every_step else [last if c.final else line.lengths]
-            )
-        ]
+        self.objective, self.integrals = totals(line)
         functionals = [functional for functional, _ in self.objective]
         self.traits = traits_of(forms, functionals, not forms.linear, forms.time._earlier)
         self._affine = is_affine(forms)

@@ -10,12 +10,22 @@ from sisqo_pde.sqp.metric import root_of_product
 from sisqo_pde.sqp.solver import EXHAUSTED, TIGHTEST, Tangential
 from sisqo_pde.sqp.subproblem import Candidate, Schedule, Subproblem
 from sisqo_pde.steps.reduced.projected_metric import ReducedParts
+from sisqo_pde.steps.reduced.stateless import solve_stateless
 from sisqo_pde.steps.reduced.subproblem import ReducedSubproblem
 
 _MARGIN = 1e-2  # of the error of a loose product, beside the residual that is needed
 
 
 class FreeSolve:
+    def __init__(self, parts: ReducedParts, subproblem: Subproblem) -> None:
+        self._given = parts, subproblem
+
+    def run(self) -> Tangential:
+        stateless = self._given[0].plan.kept_directions
+        return solve_stateless(*self._given) if stateless else _WithState(*self._given).run()
+
+
+class _WithState:
     """CG on the control."""
 
     def __init__(self, parts: ReducedParts, subproblem: Subproblem) -> None:

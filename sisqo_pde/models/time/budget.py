@@ -1,0 +1,80 @@
+"""Measure what the time steps would take, so that the planner can fit them to a memory budget."""
+
+from contextlib import suppress
+from dataclasses import astuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from sisqo_pde.fem.discretization import STATE
+from sisqo_pde.fem.matrices import matrix_bytes
+from sisqo_pde.fem.time.step_inputs import StepInputs
+from sisqo_pde.fem.time.timeline import Timeline
+from sisqo_pde.linalg.breakdown import Breakdown
+from sisqo_pde.models.time.memory import budget_bytes, operator_count
+from sisqo_pde.models.time.sweeps import Stage, Total, Trajectory
+from sisqo_pde.plan import Planner, StepSizes, Storage
+from sisqo_pde.sqp.controls import Controls
+from sisqo_pde.statement.terminals import storage as values_of
+
+_FEW_KINDS = 4  # steps with so many values of their Constants always share their matrices
+_DATA_SHARE = 0.5  # of the budget, for the data and three trajectories
+
+
+def _data_bytes(line: Timeline) -> int:
+    fields = (t for t in line.forms.time._changing if isinstance(t, fem.Function))
+    return line.steps * sum(values_of(field).nbytes for field in fields)
+
+
+def step_inputs(line: Timeline, planner: Planner) -> StepInputs:
+    """The fields among the data go to a file, unless they leave room for the states."""
+    needed = _data_bytes(line) + 3 * line.steps * line.forms.state.function.x.array.nbytes
+    tight = needed > _DATA_SHARE * budget_bytes(line.comm, planner.options)
+    return StepInputs(line.forms.problem, _FEW_KINDS, line.comm.allreduce(tight, op=MPI.LOR))
+
+
+def storage(
+    path: Trajectory, objective: Total, integrals: list[Total], limits: Controls
+) -> Storage:
+    """From the matrices and the factor of the first step. Collective."""
+    sweeps, line = path.sweeps, path.sweeps.line
+    forms, inputs, planner = line.forms, sweeps.inputs, sweeps.policy.planner
+    budget = line.comm.allreduce(budget_bytes(line.comm, planner.options), op=MPI.MIN)
+    first = forms.time._previous[0].x.array[forms.state.free]
+    functionals = [form for total in (objective, *integrals) for form, _ in total]
+
+    def assembled() -> tuple[Stage, dict[int, PETSc.Mat]]:
+        stage = Stage(path, 0, (first,))
+        step = stage.step
+        step.load()
+        blocks = [b for form in functionals for b in form.hessian(path.batch, step.setting)]
+        blocks += step.coupling + forms.paired.hessian(None, step.setting)
+        return stage, {id(m): m for m in (step.operator.matrix, *(b.matrix for b in blocks))}
+
+    stage, matrices = assembled()
+    operator, whole = stage.operator, sum(map(matrix_bytes, matrices.values()))
+    factor = 10.0 * matrix_bytes(operator.matrix)
+    with suppress(Breakdown):  # the run will say what is wrong with it
+        shared = sweeps.constant_operator and inputs.shares(forms.jacobian[STATE])
+        factor = (operator if shared else sweeps.factor.exact(operator)).inverse().bytes()
+    room = line.comm.allreduce(budget / 4 / (factor + whole), op=MPI.MIN)
+    inputs.share_up_to(max(_FEW_KINDS, min(line.steps // 4, room)))
+    (stage, matrices), (_, again) = assembled(), assembled()
+    own = [matrix for key, matrix in matrices.items() if key not in again]
+    shared = id(stage.operator.matrix) in again
+    kinds = inputs.most_shared()
+    sizes = StepSizes(
+        state=forms.state.function.x.array.nbytes,
+        controls=8 * line.control_layout.size[0],
+        data=0 if inputs.on_disk else _data_bytes(line),
+        operator=matrix_bytes(operator.matrix),
+        common=whole * kinds + factor * (operator_count(forms, inputs) if shared else 1),
+        matrices=sum(map(matrix_bytes, own)),
+        factor=0 if shared else factor,
+    )
+    sizes = StepSizes(*np.max(line.comm.allgather(astuple(sizes)), axis=0))
+    linear = line.linear and all(form.quadratic for form in functionals)
+    return planner.for_steps(sizes, budget, line.steps, forms.depth, linear, not limits.free)
