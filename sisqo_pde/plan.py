@@ -171,6 +171,7 @@ _SMALL_COARSE = 200, 600  # a very stiff problem with so many states gets up to 
 # with them; bytes for each step and at all; and multiples of the operator, for its assembly.
 _VECTORS, _PER_STEP, _AT_ALL, _ASSEMBLY = (24, 190), 6000, 6e6, 8
 _MOST_DIRECTIONS = 500
+_WORTH_MEASURING = 1e9  # bytes
 
 
 @dataclass(frozen=True)
@@ -291,6 +292,11 @@ class Planner:
         large = unknowns >= self.tuning.controls_alone or self.options.memory is not None
         return self._automatic and large
 
+    def refuse_many_steps(self, steps: int, controls: float, budget: float) -> None:
+        """Early, where a budget is far off: the set-up alone takes long for very many steps."""
+        if (least := _PER_STEP * steps + _VECTORS[False] * controls) > _WORTH_MEASURING:
+            _require(budget, least, f"the controls and the records of {steps:,} steps alone")
+
     def for_steps(
         self, sizes: StepSizes, budget: float, steps: int, depth: int, linear: bool, limited: bool
     ) -> Storage:
@@ -306,12 +312,8 @@ class Planner:
         used += _VECTORS[limited] * sizes.controls
         snapshot, whole = depth * sizes.state * (2 - linear), states * (3 - linear)
         # With fewer snapshots, the recomputing would grow faster than the logarithm of the steps.
-        if budget < (least := used + min(snapshot * (steps.bit_length() + 2), whole)):
-            raise InputError(
-                f"A memory budget of {budget / 1e6:,.6g} MB on each rank is too small: the "
-                f"controls, the matrices of one step and a few states take "
-                f"{math.ceil(least / 1e6):,} MB. Raise the option memory, or use more ranks."
-            )
+        least = used + min(snapshot * (steps.bit_length() + 2), whole)
+        _require(budget, least, "the controls, the matrices of one step and a few states")
         kept = max(min(kept, int((budget - least) / 4 / (2 * sizes.controls or 1))), 1)
         used += 2 * (kept - 1) * sizes.controls
         snapshots = 0 if used + whole <= budget else max(int((budget - used) / snapshot) - 2, 1)
@@ -531,6 +533,14 @@ class Planner:
         part = next((part for part, used in parts.items() if used and self._allows(part)), None)
         self._failed += (part,) if part else ()
         return part is not None
+
+
+def _require(budget: float, least: float, what: str) -> None:
+    if budget < least:
+        raise InputError(
+            f"A memory budget of {budget / 1e6:,.6g} MB on each rank is too small: {what} take "
+            f"{math.ceil(least / 1e6):,} MB. Raise the option memory, or use more ranks."
+        )
 
 
 def _dense(plan: SolverPlan, controls: int) -> SolverPlan:

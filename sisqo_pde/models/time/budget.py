@@ -11,10 +11,11 @@ from petsc4py import PETSc
 
 from sisqo_pde.fem.discretization import STATE
 from sisqo_pde.fem.matrices import matrix_bytes
+from sisqo_pde.fem.time.step_forms import StepForms
 from sisqo_pde.fem.time.step_inputs import StepInputs
 from sisqo_pde.fem.time.timeline import Timeline
 from sisqo_pde.linalg.breakdown import Breakdown
-from sisqo_pde.models.time.memory import budget_bytes, operator_count
+from sisqo_pde.models.time.memory import budget_bytes, operator_count, refuse_beyond_indices
 from sisqo_pde.models.time.sweeps import Stage, Total, Trajectory
 from sisqo_pde.plan import Planner, StepSizes, Storage
 from sisqo_pde.sqp.controls import Controls
@@ -27,6 +28,15 @@ _DATA_SHARE = 0.5  # of the budget, for the data and three trajectories
 def _data_bytes(line: Timeline) -> int:
     fields = (t for t in line.forms.time._changing if isinstance(t, fem.Function))
     return line.steps * sum(values_of(field).nbytes for field in fields)
+
+
+def refuse_too_large(forms: StepForms, planner: Planner) -> None:
+    """Before anything of the size of all steps is made. Collective."""
+    refuse_beyond_indices(forms, states=False)
+    comm, steps = forms.comm, len(forms.time.times) - 1
+    changing = sum(c.unknown.size[0] for c in forms.controls if not forms.time._is_fixed(c.given))
+    budget = comm.allreduce(budget_bytes(comm, planner.options), op=MPI.MIN)
+    planner.refuse_many_steps(steps, 8 * steps * comm.allreduce(changing, op=MPI.MAX), budget)
 
 
 def step_inputs(line: Timeline, planner: Planner) -> StepInputs:

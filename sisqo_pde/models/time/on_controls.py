@@ -23,7 +23,7 @@ from sisqo_pde.linalg.looseness import solves_to
 from sisqo_pde.models.base import FormModel, traits_of
 from sisqo_pde.models.interface import Published
 from sisqo_pde.models.time import budget
-from sisqo_pde.models.time.memory import operator_count, refuse_beyond_indices
+from sisqo_pde.models.time.memory import operator_count
 from sisqo_pde.models.time.model import integral_limits, totals
 from sisqo_pde.models.time.sweeps import Sweeps, Total, Trajectory
 from sisqo_pde.plan import Planner
@@ -45,7 +45,7 @@ class SweptModel(FormModel):
         assert problem.time
         self.setting = InputValues({f: self.saved[f] for f in problem.time._earlier})
         forms = StepForms(problem, self.slots)
-        refuse_beyond_indices(forms, states=False)
+        budget.refuse_too_large(forms, planner)
         self.line = line = Timeline(forms)
         self.halves = Layout(self.comm, [(0, 0), line.control_layout.size])
         self.elimination = without_state(self.halves)
