@@ -123,7 +123,11 @@ class BoundedSteps(ProjectedSteps):
         )
 
     def admissible(self, iterate: Any, step: PETSc.Vec) -> PETSc.Vec:
-        control = iterate.region.project(step.array_r[self.metric.layout.slices[1]])[0]
+        region, aim = iterate.region, step.array_r[self.metric.layout.slices[1]]
+        # A row must not lift entries off their bounds by a hair, where they would count as free.
+        lower = np.where(aim >= region.upper, region.upper, region.lower)
+        upper = np.where(aim <= region.lower, region.lower, region.upper)
+        control = replace(region, lower=lower, upper=upper).project(aim)[0]
         return self.elimination.extend(self.metric.control.vector(control))
 
     def restore(self, iterate: Any, trial: ModelPoint, step: PETSc.Vec) -> PETSc.Vec | None:

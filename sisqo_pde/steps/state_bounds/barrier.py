@@ -29,11 +29,18 @@ class Change(NamedTuple):
 class Barrier:
     """Each finite bound has a slack and a dual, and each kink of the cost has two of both.
 
-    It starts at `u` with about the given forces, at which slack times dual is `gap` throughout.
+    It starts at `u`, with about the given forces of the bounds and slopes of the cost. All products
+    of a slack and its dual are equal there, and add up to `gap`.
     """
 
     def __init__(
-        self, comm: MPI.Comm, limits: Limits, u: np.ndarray, forces: np.ndarray, gap: float
+        self,
+        comm: MPI.Comm,
+        limits: Limits,
+        u: np.ndarray,
+        forces: np.ndarray,
+        slopes: np.ndarray,
+        gap: float,
     ) -> None:
         self._comm, self._limits = comm, limits
         below, above = (np.flatnonzero(np.isfinite(side)) for side in limits[:2])
@@ -50,12 +57,14 @@ class Barrier:
         larger = (abs(room) + np.sqrt(room**2 + 4 * gap / curvature)) / 2
         slacks = np.where(room > 0, larger, gap / curvature / larger)
         beyond, weights = (u - limits.zero)[self._kinked], limits.weights[self._kinked]
+        slope, least = slopes[self._kinked], np.sqrt(gap * limits.curvatures[self._kinked])
+        spare = np.maximum(weights - abs(slope), least)
+        beyond = np.where(beyond == 0, 2 * gap * slope / (weights + abs(slope)) / spare, beyond)
         mean = gap / weights + np.hypot(gap / weights, beyond)
         lesser = gap / weights * mean / (mean + abs(beyond))
         sides = lesser + np.maximum(beyond, 0), lesser + np.maximum(-beyond, 0)
         self.slacks = np.concatenate([slacks, *sides])
         self.duals = gap / self.slacks
-        self._ratios = self.duals / self.slacks
 
     def _room(self, u: np.ndarray) -> np.ndarray:
         return self._sign * (u[self._at] - self._bound)
@@ -112,16 +121,16 @@ class Barrier:
         return Change(slacks, duals, _INSIDE / float(self._comm.allreduce(rate, op=MPI.MAX)))
 
     def move(self, change: Change) -> None:
-        self._ratios = self.duals / self.slacks
         self.slacks = self.slacks + change.size * change.slacks
         self.duals = self.duals + change.size * change.duals
 
     def held(self) -> np.ndarray:
         """The bound or the zero to which each entry tends, or NaN.
 
-        Of a slack and its dual, the one that tends to zero falls faster (Tapia's indicator).
+        Of a slack and its dual, the one whose loss leaves the smaller error counts as zero.
         """
-        bound, positive, negative = self._parts(self.duals > self._ratios * self.slacks)
+        curvatures = self._limits.curvatures[np.r_[self._at, self._kinked, self._kinked]]
+        bound, positive, negative = self._parts(self.duals > curvatures * self.slacks)
         held, zeros = np.full(len(self._limits.lower), np.nan), self._kinked[positive & negative]
         held[zeros] = self._limits.zero[zeros]
         held[self._at[bound]] = self._bound[bound]

@@ -93,12 +93,8 @@ class DenseQp:
         return self._responses.extend(self._whole(control.array_r))
 
     def solve(self, program: Program, guess: PETSc.Vec | None) -> Tangential:
-        responses, whole, bounds, region = (
-            self._responses,
-            self._whole,
-            program.bounds,
-            program.region,
-        )
+        responses, whole = self._responses, self._whole
+        bounds, region = program.bounds, program.region
         hessian = responses.reduced(program.subproblem.hessian)
         hessian, scale = (hessian + hessian.T) / 2, np.sqrt(whole(region.diagonal))
         spectrum = np.linalg.eigvalsh(hessian / np.outer(scale, scale))
@@ -124,17 +120,12 @@ class DenseQp:
             if not self._comm.allreduce(len(new)):
                 break
             taken = np.r_[taken, new]
-        multipliers, first = (
-            np.zeros(len(values)),
-            sum(self._comm.allgather(len(taken))[: self._comm.rank]),
-        )
+        multipliers = np.zeros(len(values))
+        first = sum(self._comm.allgather(len(taken))[: self._comm.rank])
         multipliers[taken] = forces[first : first + len(taken)]
         mine = slice(*gradient.owner_range)
         solution = Solution(step[mine], held[mine], multipliers, unmet * (unmet > _UNMET * size))
-        return Tangential(
-            program.judge(solution),
-            qp.iterations if self._comm.size == 1 else self._comm.bcast(qp.iterations),
-        )
+        return Tangential(program.judge(solution), self._comm.bcast(qp.iterations))
 
 
 def _peaks(values: np.ndarray, stretches: int) -> np.ndarray:
@@ -172,13 +163,12 @@ class _Qp:
         rows, least, most = (np.concatenate(pair) for pair in zip(given, nodes, strict=True))
         rows = rows / scale
         lengths = np.linalg.norm(rows, axis=1)
-        moved = lengths > 1e-14 * lengths[len(given[1]) :].max(initial=0) * (
-            np.arange(len(rows)) >= len(given[1])
-        )
+        is_node = np.arange(len(rows)) >= len(given[1])
+        moved = lengths > 1e-14 * lengths[is_node].max(initial=0) * is_node
         lengths[~moved] = 1
         missed = np.maximum(least, -most).clip(0)
         unit = max(abs(self._gradient).max(), (missed / lengths)[moved].max(initial=0)) or 1.0
-        to_qp, is_node = scale / unit, np.arange(len(rows)) >= len(given[1])
+        to_qp = scale / unit
         unmet = float(missed[~moved & is_node].max(initial=0))
         # The variables are the step, and then the sizes of the entries with an L1 cost.
         pick, eye, zero = np.eye(count)[kinked], np.eye(len(kinked)), (to_qp * self._zero)[kinked]

@@ -10,7 +10,6 @@ from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.elimination import Elimination
 from sisqo_pde.plan import SolverPlan
 from sisqo_pde.sqp.solver import TIGHTEST, Tangential
-from sisqo_pde.sqp.subproblem import Candidate
 from sisqo_pde.steps.state_bounds.barrier import Barrier, Change, Limits
 from sisqo_pde.steps.state_bounds.newton import BarrierPreconditioner, NewtonSystem
 from sisqo_pde.steps.state_bounds.program import Program, Solution
@@ -22,8 +21,9 @@ _STEP_ERROR = 1e-3  # as a share of the step, where the model is not the true pr
 # interior, and bounds that cannot be met end at their least violation.
 _SOFTNESS = 1e-14
 _UNMET = 1e-5  # a violation that is no rounding error, relative to the state
-_MAX_JUDGED = 4
+_PATIENCE = 6  # solutions in a row that are no better than the best
 _MOST_GMRES = 100
+_WARM_MARGIN = 100.0  # old multipliers may sit on the wrong nodes, and need room to move
 
 
 class InteriorPoints:
@@ -34,8 +34,8 @@ class InteriorPoints:
 
     def solve(self, program: Program, guess: PETSc.Vec | None) -> Tangential:
         search, subproblem = _Search(program, guess), program.subproblem
-        best: tuple[Candidate, Solution] | None = None
-        judged = iterations = 0
+        best, least = None, math.inf
+        idle = iterations = 0
         for _ in range(_MAX_STEPS):
             inverse = self._precondition(search.stiffness(), subproblem.shift, program.resistance)
             system = NewtonSystem(program, search.stiffness(), inverse, _MOST_GMRES)
@@ -43,24 +43,23 @@ class InteriorPoints:
             iterations += system.iterations
             if search.lack:
                 return Tangential(None, iterations, shift=2 * (search.lack + subproblem.shift))
-            if (
-                system.stalled and self._plan.may_factor_barrier
-            ) or iterations >= subproblem.max_iterations:
+            give_way = system.stalled and self._plan.may_factor_barrier
+            if give_way or iterations >= subproblem.max_iterations:
                 return Tangential(None, iterations, Breakdown("krylov_stalled"))
             wanted = search.wanted()
             if left > wanted and not search.unmet():
                 continue
             solution = search.solution()
-            candidate, judged = program.judge(solution), judged + 1
+            candidate = program.judge(solution)
             residual = candidate.direction.dual_residual
-            if best is None or residual < best[0].direction.dual_residual:
-                best = candidate, solution
-            done = candidate.lacks_curvature or (candidate.test and residual <= wanted)
-            if done or solution.unmet:
+            if residual <= wanted or candidate.lacks_curvature or solution.unmet:
                 return Tangential(candidate, iterations)
-            if judged == _MAX_JUDGED:
+            idle += 1
+            if residual < 0.9 * least:
+                best, least, idle = solution, residual, 0
+            if idle == _PATIENCE:
                 break
-        return Tangential(program.judge(best[1] if best else search.solution()), iterations)
+        return Tangential(program.judge(best or search.solution()), iterations)
 
 
 class _Search:
@@ -68,19 +67,13 @@ class _Search:
 
     def __init__(self, program: Program, guess: PETSc.Vec | None) -> None:
         self._program, region, bounds = program, program.region, program.bounds
-        self._comm, self._layout, iterate = (
-            region.comm,
-            program.metric.layout,
-            program.subproblem.iterate,
-        )
+        self._comm, self._layout = region.comm, program.metric.layout
+        iterate = program.subproblem.iterate
         self._u = 0 * iterate.x if guess is None else guess
         self._y, self._entries, self.lack = iterate.y.duplicate(), iterate.x.local_size, 0.0
         assert bounds.penalties is not None
-        none, rows, used = (
-            np.zeros(len(program.lower)),
-            np.zeros(len(region.rows)),
-            region.lengths > 0,
-        )
+        none, rows = np.zeros(len(program.lower)), np.zeros(len(region.rows))
+        used = region.lengths > 0
         # A control moves the state too, and that mostly resists more than the control's own cost.
         stiffness = 1 + 1 / program.resistance
         lengths = np.where(used, region.lengths, 1.0)
@@ -98,8 +91,12 @@ class _Search:
         here = self._values(self._u)
         errors = here - np.clip(here + forces / curvatures, limits.lower, limits.upper)
         gap = self._comm.allreduce(curvatures @ errors**2)
+        gap *= _WARM_MARGIN if bounds.largest(program.multipliers) else 1.0
         gap += 0.0 if guess else iterate.stationarity**2 / stiffness
-        self._barrier = Barrier(self._comm, limits, here, forces, gap + iterate.rounding**2)
+        pull = program.control_part(iterate.dual_residual)
+        slopes = np.r_[none, np.clip(-pull, -region.weights, region.weights), rows]
+        gap += iterate.rounding**2
+        self._barrier = Barrier(self._comm, limits, here, forces, slopes, gap)
         self._giving = limits.softness[: len(none)]
 
     def _values(self, u: PETSc.Vec) -> np.ndarray:
@@ -164,7 +161,8 @@ class _Search:
                 rhs.maxpy(-turns, columns)
             # Where a limit is stiff, its force takes up the residual of the solve.
             values = self._values(d)
-            values[:count] += (rhs - system.product(d)).array_r[:count] / diagonal
+            left = (rhs - system.product(d)).array_r[:count]
+            values[:count] += left * stiffness[:count] / diagonal**2
             values[count:] = (turns - push[count:]) / np.where(stiffness > 0, stiffness, 1)[count:]
             return d, barrier.change(here, aims, values)
 

@@ -92,5 +92,6 @@ class StateBoundedSteps(BoundedSteps):
             if bounds.unmet:
                 excess = bounds.excess(program.values + program.change)
                 raise Breakdown.saying("infeasible", bounds.complaint(excess))
-            raise Breakdown("stalled")  # the control was right, and only the multipliers were not
+            # The control was right, and only the multipliers were not.
+            end = Tangential(None, end.iterations, Breakdown("stalled"))
         return end._replace(iterations=end.iterations + plain.iterations)
