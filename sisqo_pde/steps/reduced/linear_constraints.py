@@ -55,8 +55,9 @@ def row_multipliers(
         reach = np.where(crossing, -m / np.where(crossing, step, 1), np.inf)
         size = min(1.0, reach.min())
         if step @ gap > 0 and slope(size) < -1e-3 * (step @ gap):
+            least_change = 1e-15 * abs(m).max() / abs(step).max() + 1e-300
             size = scipy.optimize.brentq(
-                slope, 0, size, xtol=1e-300, rtol=1e-12, maxiter=200, disp=False
+                slope, 0, size, xtol=least_change, rtol=1e-12, maxiter=200, disp=False
             )
         stuck = size < reach.min() and size * abs(step).max() <= 1e-14 * abs(m).max()
         m = np.where(size >= reach, 0.0, m + size * step)
