@@ -76,6 +76,11 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     _add_problem(solve, "a built-in name, a Python file, or the run.json of an earlier run")
     _add_flags(solve, _METHOD_FLAGS | _STOPPING_FLAGS)
     solve.add_argument("--start", metavar="DIR", help="start from the result saved in DIR")
+    solve.add_argument(
+        "--posterior",
+        action="store_true",
+        help="also find the error bars of a control with a prior",
+    )
     solve.add_argument("--out", metavar="DIR", help="save the result and checkpoints in DIR")
     solve.add_argument("--overwrite", action="store_true", help="replace an earlier run in DIR")
     _add_run_settings(solve)

@@ -5,11 +5,11 @@ import os
 import sys
 import time
 from contextlib import suppress
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 
-from sisqo_pde.driver.result import Iteration, Result
+from sisqo_pde.driver.result import Iteration, Result, leaves
 from sisqo_pde.linalg.marching import watcher
 from sisqo_pde.process import runtime
 
@@ -112,6 +112,20 @@ def summary(result: Result) -> str:
     if math.isfinite(result.statistical_error):
         error = f"{result.statistical_error:.2g} of the control's norm, with 95% confidence"
         lines.insert(3, f"  error below   {error}")
+    return "\n".join(lines)
+
+
+def spread(deviations: Any, comm: Any) -> str:
+    """The standard deviation of each control. Collective."""
+    lines = []
+    for name, field in leaves("deviation", deviations):
+        if isinstance(field, np.ndarray) and field.size <= _MOST_SCALARS:
+            words = ", ".join(f"{value:.3g}" for value in field.ravel())
+        else:
+            values = field if isinstance(field, np.ndarray) else field.x.array
+            ends = comm.allgather((values.min(initial=math.inf), values.max(initial=0)))
+            words = f"from {min(low for low, _ in ends):.3g} to {max(top for _, top in ends):.3g}"
+        lines.append(f"  {name.replace('.', ' '):<14}{words}")
     return "\n".join(lines)
 
 

@@ -80,6 +80,7 @@ def _recipe(arguments: Namespace) -> Recipe:
         recipe = replace(recipe, start=str(Path(arguments.start).absolute()))
     return replace(
         recipe,
+        posterior=recipe.posterior or getattr(arguments, "posterior", False),
         parameters=recipe.parameters | arguments.parameters,
         options=vars(revised(recipe.options, arguments.options)),
         petsc_options=arguments.petsc_options or recipe.petsc_options,

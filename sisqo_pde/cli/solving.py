@@ -12,17 +12,20 @@ from mpi4py import MPI
 
 from sisqo_pde.api import session
 from sisqo_pde.api.solve import assist, dismiss
-from sisqo_pde.cli.console import Console, summary
+from sisqo_pde.cli.console import Console, spread, summary
 from sisqo_pde.driver.result import Iteration, Result, leaves
 from sisqo_pde.errors import InputError
+from sisqo_pde.inference.laplace import posterior
+from sisqo_pde.inference.target import check_bayesian
 from sisqo_pde.io.problem_files import build_problem, complete_parameters, load_module
 from sisqo_pde.io.storage.checkpoints import Checkpoints, complete_checkpoints
 from sisqo_pde.io.storage.results import save_result, summary_json
 from sisqo_pde.io.storage.run_file import RUN_FILE, Recipe, write_run_file
 from sisqo_pde.io.storage.run_folder import claimed, earlier_output, remove_output, require_room
 from sisqo_pde.io.storage.supervision import StopSignals, supervise
-from sisqo_pde.io.views.paraview import FIELDS, write_fields
+from sisqo_pde.io.views.paraview import FIELDS, write_field, write_fields
 from sisqo_pde.io.views.plots import plot_result
+from sisqo_pde.io.views.spread import plot_posterior
 from sisqo_pde.options import Options
 from sisqo_pde.process import runtime
 from sisqo_pde.process.groups import Team, group_as_world
@@ -55,6 +58,8 @@ class Job:
                 parameters = complete_parameters(module, self._recipe.parameters)
                 self._recipe = replace(self._recipe, parameters=parameters)
                 problem = build_problem(module, parameters)
+            if self._recipe.posterior:
+                check_bayesian(problem)
             self._comm = getattr(problem, "comm", MPI.COMM_SELF)
             stop = stack.enter_context(StopSignals())
             team = Team(self._comm, groups)
@@ -97,10 +102,22 @@ class Job:
             on_root(self._comm, partial(require_room, self._folder / "state.h5", _bytes(result)))
             write_fields(self._folder, result)
             plot_result(self._folder / "result.png", problem, result)
+        if self._recipe.posterior and result.status != "interrupted":
+            self._report_posterior(problem, result)
+        if self._folder:
             self._console.say(f"Saved in {self._arguments.out}.")
         self._advise(result)
         dismiss(team, result)
         return result.converged
+
+    def _report_posterior(self, problem: Any, result: Result) -> None:
+        found = posterior(problem, result)
+        self._console.say(f"{found}\n{spread(found.std, self._comm)}")
+        if folder := self._folder:
+            found.save(folder, overwrite=True)
+            on_root(self._comm, partial(require_room, folder / "state.h5", _bytes(result)))
+            write_field(folder, "control_deviation", found.std)
+            plot_posterior(folder / "posterior.png", problem, result, found)
 
     def _solve(self, problem: Any, stop: StopSignals, team: Team) -> Result:
         recipe, folder, comm = self._recipe, self._folder, self._comm

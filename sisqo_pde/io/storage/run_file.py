@@ -27,6 +27,7 @@ class Recipe:
     options: dict[str, Any] = field(default_factory=dict)
     petsc_options: list[str] = field(default_factory=list)
     start: str = ""
+    posterior: bool = False
     checkpoint_every: float = CHECKPOINT_SECONDS
 
     def in_its_directory(self) -> AbstractContextManager[None]:

@@ -17,8 +17,8 @@ from sisqo_pde.io.storage.atomic import writing
 from sisqo_pde.process.parallel import on_root, together
 
 _OUTPUT = re.compile(
-    r"run\.json|history\.csv|result(\.json|\.png)?|checkpoint-\d{6,}"
-    r"|(state(_multiplier|_deviation)?|control|adjoint|bound_multiplier)(_\d+)*"
+    r"run\.json|history\.csv|result(\.json|\.png)?|posterior(\.png)?|checkpoint-\d{6,}"
+    r"|(state(_multiplier|_deviation)?|control(_deviation)?|adjoint|bound_multiplier)(_\d+)*"
     r"(_p\d+_\d+|\d{6})?\.(xdmf|h5|pvd|p?vtu)|control(_\d+)?_curves\.csv"
 )
 

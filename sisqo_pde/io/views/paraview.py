@@ -38,15 +38,19 @@ def write_fields(folder: str | PathLike[str], result: Any) -> list[Path]:
     """
     folder, written = Path(folder), []
     for field in FIELDS:
-        for name, value in entries(field, getattr(result, field, None)):
-            if isinstance(value, Series | fem.Function):
-                written += _write(folder, name, value)
+        written += write_field(folder, field, getattr(result, field, None))
     if isinstance(result.state, Series):
         for name, values in curves(result):
             written.append(folder / f"{name}_curves.csv")
             write = partial(_write_curves, written[-1], result.state.times[1:], values)
             on_root(result.state[0].function_space.mesh.comm, write)
     return written
+
+
+def write_field(folder: Path, name: str, field: Any) -> list[Path]:
+    """One that is as a Result holds them."""
+    found = [pair for pair in entries(name, field) if isinstance(pair[1], Series | fem.Function)]
+    return [path for pair in found for path in _write(folder, *pair)]
 
 
 def entries(name: str, value: Any) -> list[tuple[str, Any]]:

@@ -47,7 +47,10 @@ def plot_result(path: str | PathLike[str], problem: Any, result: Any) -> None:
     )
 
 
-def _sample(problem: Any, result: Any) -> tuple[list[samples.Panel], np.ndarray, Any]:
+def _sample(
+    problem: Any, result: Any, shown: list[tuple[str, Any, Any, Any]] | None = None
+) -> tuple[list[samples.Panel], np.ndarray, Any]:
+    """`shown` replaces the result's own fields. It is like that of `_shown`."""
     states = leaves("state", result.state)
     on_mesh = bool(states)
     box, border, height, rasters = np.zeros((2, 3)), None, 0.0, {}
@@ -87,7 +90,7 @@ def _sample(problem: Any, result: Any) -> tuple[list[samples.Panel], np.ndarray,
         return panels
 
     panels: list[samples.Panel] = []
-    for name, value, given, multiplier in _shown(problem, result):
+    for name, value, given, multiplier in shown or _shown(problem, result):
         title = name.replace("_", " ").capitalize() if on_mesh else _PROGRAM[name]
         if isinstance(value, Series):
             panels += _snapshots(partial(of_field, name), value, given, multiplier)
@@ -189,8 +192,12 @@ def _save(
         )
         if legend:
             figure.legend(handles=list(legend.values()), loc="upper right", ncols=2, frameon=False)
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            figure.savefig(path, format="png")
-        except OSError as error:
-            raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+        write_png(figure, path)
+
+
+def write_png(figure: Any, path: Path) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, format="png")
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
