@@ -58,6 +58,7 @@ nav:
       - time.md
       - sampling.md
       - random.md
+      - posterior.md
       - files.md
       - programs.md
   - Run it:

@@ -88,6 +88,14 @@ def draw_chance(figure: Any, problem: Any, result: Any) -> None:
     axes.legend(frameon=False)
 
 
+def draw_posterior(figure: Any, problem: Any, result: Any) -> None:
+    posterior = sp.posterior(problem, result)
+    fields = ("best_fit", posterior.mean), ("standard_deviation", posterior.std)
+    panels, box, border = plots._sample(problem, result, [(*f, None, None) for f in fields])
+    for axes, panel in zip(figure.subplots(1, 2), panels, strict=True):
+        plot_panels.draw(axes, panel, box, border)
+
+
 def draw(name: str) -> None:
     problem = load_module(FILES[name]).problem()
     result = sp.solve(problem)
@@ -96,6 +104,8 @@ def draw(name: str) -> None:
     figure = Figure(figsize=(8.4, 3.3), dpi=100, layout="constrained")
     if name == "chance":
         draw_chance(figure, problem, result)
+    elif name == "subsurface":
+        draw_posterior(figure, problem, result)
     elif problem.state.function_space.mesh.topology.dim == 1:
         left, right = figure.subplots(1, 2)
         draw_in_time(left, f"State: {problem.state.name}", result.state, result.state.times)
