@@ -17,6 +17,8 @@ from petsc4py import PETSc
 from sisqo_pde.fem.controls import Control
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
 from sisqo_pde.fem.matrices import diagonal_matrix, entrywise, pruned, summed
+from sisqo_pde.fem.time.timeline import Repeated
+from sisqo_pde.fem.unknowns import Unknown
 from sisqo_pde.linalg.blocks import Apply, Layout, block_diagonal, times
 from sisqo_pde.precondition.inverses import Inverse
 from sisqo_pde.precondition.operators import Operators, Policy
@@ -81,7 +83,7 @@ def block(
     lacking = [part for part in components if cost is None or not _is_definite_on(cost, part)]
     cost, factors = None if lacking and not pointwise else cost, unknown.vector(0.0)
     for component in components if cost is None else lacking:
-        probe = component * _smooth_field(control)
+        probe = component * _smooth_field(unknown)
         factor = curvature(probe.array_r) / probe.dot(control.mass @ probe)
         factors.axpy(factor * (1.0 if control.scalars else _ROUGH), component)
     rest = None if hessian is None or cost is not None else _convex(hessian, pointwise)
@@ -125,9 +127,11 @@ def _smoothing(mass: PETSc.Mat, hessian: PETSc.Mat) -> PETSc.Mat:
     return laplacian * (abs(hessian.getDiagonal()).sum() / trace if trace else 0.0)
 
 
-def _smooth_field(control: Control) -> PETSc.Vec:
+def _smooth_field(unknown: Unknown) -> PETSc.Vec:
     """Not a constant, which an operator may ignore, and the same on any number of ranks."""
-    unknown, space = control.unknown, control.unknown.space
+    space = unknown.space
+    if isinstance(unknown, Repeated):
+        return unknown.vector(np.tile(_smooth_field(unknown.one).array_r, unknown.count))
     element = space.ufl_element()
     if element.is_real or element.is_mixed or not space.element.interpolation_ident:
         return unknown.vector(1.0)
@@ -193,7 +197,7 @@ def joined(layout: Layout, policy: Policy, blocks: list[ControlBlock]) -> Contro
         diagonal=layout.join(*(block.matrix.getDiagonal() for block in blocks)),
         precondition=precondition,
         parts=parts,
-        smooth=layout.join(*(_smooth_field(block.control) for block in blocks)),
+        smooth=layout.join(*(_smooth_field(block.control.unknown) for block in blocks)),
         definite=all(block.definite for block in blocks),
         ill_posed=any(not (block.definite or block.control.scalars) for block in blocks),
     )

@@ -42,15 +42,15 @@ class Repeated(Unknown):
     def __init__(self, one: Unknown, count: int) -> None:
         self.function, self.space, self.comm = one.function, one.space, one.comm
         self.complete, self.block_size = one.complete, one.block_size
-        self.size, self._one, self._count = (count * one.size[0], count * one.size[1]), one, count
+        self.size, self.one, self.count = (count * one.size[0], count * one.size[1]), one, count
 
     @property
     def free(self) -> np.ndarray:  # type: ignore[override]
-        return np.tile(self._one.free, self._count)
+        return np.tile(self.one.free, self.count)
 
     @property
     def components(self) -> list[np.ndarray]:  # type: ignore[override]
-        return [np.tile(mask, self._count) for mask in self._one.components]
+        return [np.tile(mask, self.count) for mask in self.one.components]
 
 
 class Stacked(Shell):

@@ -16,10 +16,11 @@ from sisqo_pde.fem.time.bounds import time_limits
 from sisqo_pde.fem.time.fields import ControlFields
 from sisqo_pde.fem.time.step_forms import StepForms
 from sisqo_pde.fem.time.timeline import Link, Timeline
-from sisqo_pde.linalg.blocks import Layout, Shell, block_matrix
+from sisqo_pde.linalg.blocks import Layout, block_matrix
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.elimination import without_state
 from sisqo_pde.linalg.looseness import solves_to
+from sisqo_pde.linalg.remembering import Remembering
 from sisqo_pde.models.base import FormModel, traits_of
 from sisqo_pde.models.interface import Published
 from sisqo_pde.models.time import budget
@@ -35,7 +36,6 @@ from sisqo_pde.sqp.controls import Controls
 from sisqo_pde.statement.problem import ControlProblem
 
 _NEWTON_PRODUCT = 1e-6  # the error of solves in a product, where another Newton step follows anyway
-_SAME = 1e-12  # the relative distance of two directions that differ by rounding
 
 
 class SweptModel(FormModel):
@@ -207,16 +207,9 @@ class SweptPoint:
 def _hessian(model: SweptModel, x: PETSc.Vec, total: Total, newton: bool) -> PETSc.Mat:
     """A step is judged by several products with it, so the last one is kept."""
     share = 0.0 if model.traits.quadratic else _NEWTON_PRODUCT
-    last: list[PETSc.Vec] = []
 
     def product(direction: PETSc.Vec, image: PETSc.Vec) -> None:
-        if (size := direction.norm()) == 0:
-            return image.zeroEntries()
-        if last and (direction - last[0]).norm() <= _SAME * size:
-            return last[1].copy(image)
-        last.clear()
         with solves_to(share):
             model.trajectory(x).product(total, newton, direction, image)
-        last.extend([direction.copy(), image.copy()])
 
-    return Shell.of(model.comm, x.sizes, x.sizes, product)
+    return Remembering.around(x, product)

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.fem.assembly import add_means
@@ -31,6 +32,11 @@ class TimeStep(Linearization):
         state, *controls = self.now[0]
         now = [state + change.array_r, *controls], self.setting
         return TimeStep(self._forms, self._policy, now, self._before)
+
+    def at_zero(self) -> "TimeStep":
+        steps = self.now, *self._before
+        now, *before = (([np.zeros(len(p)) for p in parts], setting) for parts, setting in steps)
+        return TimeStep(self._forms, self._policy, now, before)
 
     @cached_property
     def constraints(self) -> PETSc.Vec:

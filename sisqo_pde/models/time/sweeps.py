@@ -53,6 +53,7 @@ class Sweeps:
         self.affine, self.factor = is_affine(forms), MovingFactor(forms.state, policy)
         self.constant_operator = not any(term.varies for term in forms.jacobian[STATE])
         self.kept: dict[Any, Any] = {}  # the steps' matrices that depend on no unknown
+        self.homogeneous: set[int] = set()  # the steps whose residual has no constant part
         self.zero = np.zeros(forms.state.size[0])
 
     def rows(self, entries: np.ndarray) -> Rows:
@@ -64,7 +65,7 @@ class Stage:
 
     def __init__(self, path: "Trajectory", k: int, states: Window[np.ndarray]) -> None:
         self._path, self._sweeps, self._line = path, path.sweeps, path.sweeps.line
-        self.k, self.states = k, states
+        self.k, self.states, self.shares = k, states, path.sweeps.storage.shared
 
     @cached_property
     def step(self) -> TimeStep:
@@ -78,6 +79,32 @@ class Stage:
             for k, state in zip(range(self.k, -1, -1), self.states, strict=False)
         )
         return TimeStep(line.forms, sweeps.policy, now, before)
+
+    @cached_property
+    def at_zero(self) -> TimeStep:
+        """With all unknowns zero. Forms that are linear in them then cost no assembly."""
+        return self.step.at_zero()
+
+    def value(self, place: Place) -> np.ndarray:
+        part, row = place
+        return (
+            self.states[self.k - row] if part == STATE else self._path.controls[part - CONTROL][row]
+        )
+
+    def residual(self) -> np.ndarray:
+        """At a state of zero in this step."""
+        if not (self._line.linear and self.shares):
+            return self.step.constraints.array_r
+        if self.k in self._sweeps.homogeneous:
+            residual = self._sweeps.zero.copy()
+        else:
+            offset = self.at_zero.constraints
+            residual = offset.array_r.copy()
+            if offset.norm() == 0:
+                self._sweeps.homogeneous.add(self.k)
+        for link in self.coupling:
+            residual += self._line.product(link, self.value(link.column))
+        return residual
 
     def _kept[T](self, name: object, constant: bool, make: Callable[[], T]) -> T:
         if self.k >= self._sweeps.storage.matrices:
@@ -150,7 +177,10 @@ class _Adjoint:
     def add_gradient(self, stage: Stage, total: Total, batch: Any) -> None:
         line = self._line
         for form, weight in stage.terms(total):
-            stage.step.load()
+            by_products = form.quadratic and stage.shares
+            for link in stage.hessian(form) if by_products else ():
+                self.add(link.row, line.product(link, stage.value(link.column)), weight)
+            (stage.at_zero if by_products else stage.step).load()
             gradient = form.gradient(batch).array_r
             for place, where in zip(line.places[stage.k], line.forms.layout.slices, strict=True):
                 if place:
@@ -180,7 +210,7 @@ class Trajectory:
             return self._states[k]
         if self.sweeps.affine:
             stage = Stage(self, k, (self.sweeps.zero, *before))
-            state = stage.solve(stage.step.constraints.array_r)
+            state = stage.solve(stage.residual())
         else:
             state = self._by_newton(k, before)
         if not self.sweeps.storage.snapshots:

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from sisqo_pde.linalg.blocks import applied
 from sisqo_pde.linalg.breakdown import Breakdown
+from sisqo_pde.linalg.remembering import Remembering
 from sisqo_pde.sqp.metric import root_of_product
 from sisqo_pde.sqp.solver import EXHAUSTED, TIGHTEST, Tangential
 from sisqo_pde.sqp.subproblem import Subproblem
@@ -18,10 +19,10 @@ from sisqo_pde.steps.reduced.projected_metric import ReducedParts
 
 def solve_stateless(parts: ReducedParts, subproblem: Subproblem) -> Tangential:
     control, accuracy, none = parts.metric.control, subproblem.accuracy, subproblem.iterate.y
-    inverse, tolerance = (
-        parts.precondition(None, subproblem.shift),
-        subproblem.parameters.krylov_tolerance,
-    )
+    inverse = parts.precondition(None, subproblem.shift)
+    tolerance = subproblem.parameters.krylov_tolerance
+    hessian = subproblem.hessian
+    product = hessian.action if isinstance(hessian, Remembering) else hessian.mult
     residual = -subproblem.gradient
     u = residual.duplicate()
     kept: deque[tuple[PETSc.Vec, PETSc.Vec, float]] = deque(maxlen=parts.plan.kept_directions)
@@ -39,7 +40,7 @@ def solve_stateless(parts: ReducedParts, subproblem: Subproblem) -> Tangential:
             direction.maxpy(-overlaps / [entry[2] for entry in kept], [entry[0] for entry in kept])
         if len(kept) == kept.maxlen:
             kept.popleft()
-        image = subproblem.hessian @ direction
+        image = applied(product, direction)
         if not math.isfinite(curvature := direction.dot(image)):
             raise Breakdown("not_finite")
         if curvature <= 0:
@@ -56,9 +57,13 @@ def solve_stateless(parts: ReducedParts, subproblem: Subproblem) -> Tangential:
             continue
         if kept.maxlen == 1:  # memory peaks in the test, and a restart is rare
             kept.clear()
+        if isinstance(hessian, Remembering):  # the next gradient will check the recurrence
+            hessian.last[:] = u, -(subproblem.gradient + residual)
         candidate = subproblem.judge(u, none)
         if candidate.test or candidate.lacks_curvature:
             return Tangential(candidate, count)
+        if isinstance(hessian, Remembering):
+            hessian.last.clear()
         if left <= EXHAUSTED * initial:
             break
         bound = min(bound, max(tolerance * candidate.direction.kkt_residual, left / 10))
