@@ -158,7 +158,7 @@ class Tuning:
     barrier_factor: int = 2000
     barrier_factor_most: Mapping[int, int] = field(default_factory=lambda: {2: 600_000, 3: 30_000})
     # From so many unknowns in all time steps, the states are no variables of the optimizer.
-    controls_alone: int = 40_000
+    controls_alone: int | None = 40_000
     # Unless a budget is given, a step keeps no factor of more than so many states' bytes.
     step_factor: int = 200
     without: tuple[Part, ...] = ()  # to measure what they gain
@@ -169,15 +169,19 @@ _SMALL_COARSE = 200, 600  # a very stiff problem with so many states gets up to 
 
 # What a run on the controls alone takes, as measured: vectors like the controls, without limits and
 # with them; bytes for each step and at all; and multiples of the operator, for its assembly.
-_VECTORS, _PER_STEP, _AT_ALL, _ASSEMBLY = (24, 190), 6000, 6e6, 8
+_VECTORS, _PER_STEP, _AT_ALL, _ASSEMBLY = (22, 190), 6000, 6e6, 8
 _MOST_DIRECTIONS = 500
 _WORTH_MEASURING = 1e9  # bytes
 
 
 @dataclass(frozen=True)
 class StepSizes:
-    """Bytes on one rank."""
+    """Bytes on one rank, for so many `steps` of a scheme that looks `depth` steps back."""
 
+    steps: int
+    depth: int
+    linear: bool  # a product with the Hessian needs no states
+    limited: bool  # by bounds, constraints or sparsity
     state: float  # of one step
     controls: float  # of all steps
     data: float  # likewise
@@ -185,6 +189,26 @@ class StepSizes:
     common: float  # the matrices and factors that there are in any case
     matrices: float  # those that one step shares with no other
     factor: float  # of one step, unless the steps share theirs
+
+    @property
+    def fixed(self) -> float:
+        """What no choice changes."""
+        vectors = _VECTORS[self.limited] * self.controls
+        return _AT_ALL + _PER_STEP * self.steps + _ASSEMBLY * self.operator + self.common + vectors
+
+    @property
+    def snapshot(self) -> float:
+        return self.depth * self.state * (2 - self.linear)
+
+    @property
+    def trajectories(self) -> float:
+        """The states, their changes and the adjoints, as far as they are needed at once."""
+        return self.steps * self.state * (3 - self.linear)
+
+    @property
+    def least(self) -> float:
+        """With fewer snapshots, recomputing would grow faster than the logarithm of the steps."""
+        return self.fixed + min(self.snapshot * (self.steps.bit_length() + 2), self.trajectories)
 
 
 @dataclass(frozen=True)
@@ -289,7 +313,8 @@ class Planner:
 
     def works_on_controls(self, unknowns: int) -> bool:
         """For a problem with so many unknowns in all time steps, if it can do either."""
-        large = unknowns >= self.tuning.controls_alone or self.options.memory is not None
+        least = self.tuning.controls_alone
+        large = least is not None and (unknowns >= least or self.options.memory is not None)
         return self._automatic and large
 
     def refuse_many_steps(self, steps: int, controls: float, budget: float) -> None:
@@ -297,40 +322,33 @@ class Planner:
         if (least := _PER_STEP * steps + _VECTORS[False] * controls) > _WORTH_MEASURING:
             _require(budget, least, f"the controls and the records of {steps:,} steps alone")
 
-    def for_steps(
-        self, sizes: StepSizes, budget: float, steps: int, depth: int, linear: bool, limited: bool
-    ) -> Storage:
-        """Past the budget, the factors go first, then the matrices, and then the states.
+    def for_steps(self, sizes: StepSizes, budget: float) -> Storage:
+        """Past the budget, the factors go first, then the matrices, and then the states."""
+        _require(budget, sizes.least, "the controls, the matrices of one step and a few states")
+        steps, pair = sizes.steps, 2 * sizes.controls or 1.0  # a direction of CG, and its image
+        used = sizes.fixed + sizes.data
+        room = min(steps * sizes.state, (budget - sizes.least - sizes.data) / 4)
+        kept = min(max(int(room / pair), 1), _MOST_DIRECTIONS)
+        used += (kept - 1) * pair
+        snapshots = 0
+        if used + sizes.trajectories > budget:
+            snapshots = max(int((budget - used) / sizes.snapshot) - 2, 1)
+        used += sizes.snapshot * (snapshots + 2) if snapshots else sizes.trajectories
 
-        `linear`: a product with the Hessian needs no states. `depth` is that of the scheme.
-        """
-        states = steps * sizes.state
-        kept = min(
-            max(int(min(states, budget / 8) / (2 * sizes.controls or 1)), 1), _MOST_DIRECTIONS
-        )
-        used = _AT_ALL + _PER_STEP * steps + _ASSEMBLY * sizes.operator + sizes.common + sizes.data
-        used += _VECTORS[limited] * sizes.controls
-        snapshot, whole = depth * sizes.state * (2 - linear), states * (3 - linear)
-        # With fewer snapshots, the recomputing would grow faster than the logarithm of the steps.
-        least = used + min(snapshot * (steps.bit_length() + 2), whole)
-        _require(budget, least, "the controls, the matrices of one step and a few states")
-        kept = max(min(kept, int((budget - least) / 4 / (2 * sizes.controls or 1))), 1)
-        used += 2 * (kept - 1) * sizes.controls
-        snapshots = 0 if used + whole <= budget else max(int((budget - used) / snapshot) - 2, 1)
-        used += snapshot * (snapshots + 2) if snapshots else whole
-        matrices = (
-            min(int(max(budget - used, 0) / sizes.matrices), steps) if sizes.matrices else steps
-        )
+        def fitting(size: float, most: int) -> int:
+            return min(int(max(budget - used, 0) / size), most) if size else steps
+
+        matrices = fitting(sizes.matrices, steps)
         used += matrices * sizes.matrices
-        factors = (
-            min(int(max(budget - used, 0) / sizes.factor), matrices) if sizes.factor else steps
-        )
-        if self.options.memory is None and sizes.factor > self.tuning.step_factor * sizes.state:
+        factors = fitting(sizes.factor, matrices)
+        large = sizes.factor > self.tuning.step_factor * sizes.state
+        if thrifty := self.options.memory is None and large and factors > 0:
             factors = 0
         used += factors * sizes.factor
         words = [f"about {used / 1e6:,.0f} of {budget / 1e6:,.0f} MB, on the controls alone"]
         if factors < steps:
             words += [f"{steps - factors:,} steps iterate with a neighbour's factor"]
+            words[-1] += " (with the option memory, they keep their own while it lasts)" * thrifty
         if matrices < steps:
             words += [f"{steps - matrices:,} steps assemble their matrices in each march"]
         if snapshots:
@@ -539,7 +557,7 @@ def _require(budget: float, least: float, what: str) -> None:
     if budget < least:
         raise InputError(
             f"A memory budget of {budget / 1e6:,.6g} MB on each rank is too small: {what} take "
-            f"{math.ceil(least / 1e6):,} MB. Raise the option memory, or use more ranks."
+            f"{math.ceil(least / 1e4) / 100:,} MB. Raise the option memory, or use more ranks."
         )
 
 

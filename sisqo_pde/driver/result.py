@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -128,9 +128,16 @@ class Result:
 
 def leaves(name: str, value: Any) -> list[tuple[str, Any]]:
     """The Functions and arrays in a field of a Result. Those of a list are NAME.0, NAME.1, ..."""
+    return list(each_leaf(name, value))
+
+
+def each_leaf(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """One at a time, since the steps of a series may be in a file and not fit in memory."""
     if isinstance(value, list | tuple):
-        return [leaf for i, entry in enumerate(value) for leaf in leaves(f"{name}.{i}", entry)]
-    return [] if value is None else [(name, value)]
+        for i, entry in enumerate(value):
+            yield from each_leaf(f"{name}.{i}", entry)
+    elif value is not None:
+        yield name, value
 
 
 def _for_json(value: Any) -> Any:

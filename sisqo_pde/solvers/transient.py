@@ -4,7 +4,7 @@ Each control's values in all steps count as one field, so they get their metric 
 as those of a stationary problem.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations
 from typing import Any, Literal, Protocol, cast
@@ -332,6 +332,7 @@ class _SweptFacts(_Facts):
     def metric(self) -> ProjectedMetric:
         layout, no_state = self._line.control_layout, self._point.elimination
         control = control_metric.joined(layout, self._solvers.policy, self.blocks)
+        control = replace(control, smooth=control.diagonal)  # it only probes states, so free it
         return ProjectedMetric.of(no_state, no_state.layout.part(self._point.x, STATE), control)
 
 

@@ -81,7 +81,7 @@ def test_a_problem_that_cannot_fit_is_refused_with_the_estimate(monkeypatch):
     monkeypatch.setattr(time_memory, "node_memory", lambda: 10**9)
     with pytest.raises(sp.InputError, match=r"1,000,000 steps of 9 unknowns need about \d+\.\d GB"):
         sp.solve(Heat(np.arange(10**6 + 1)).problem(), step_solver="projected")
-    with pytest.raises(sp.InputError, match=r"500 MB .* 1,000,000 steps alone take [\d,]+ MB"):
+    with pytest.raises(sp.InputError, match=r"500 MB .* 1,000,000 steps alone take [\d,.]+ MB"):
         sp.solve(Heat(np.arange(10**6 + 1)).problem())
 
 

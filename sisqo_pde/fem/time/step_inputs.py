@@ -28,7 +28,7 @@ class StepInputs:
         time, comm = problem.time, problem.comm
         assert time
         self._steps, self._most_kinds = len(time.times) - 1, most_kinds
-        self.on_disk = on_disk
+        self.on_disk, self._comm = on_disk, comm
         self._kinds: dict[tuple[int, ...], np.ndarray | None] = {}
         equations = [*problem._forms, *problem._scalar_forms, *problem.bcs]
         readers = {
@@ -50,6 +50,16 @@ class StepInputs:
                 for terminal, value in zip(terminals(slot), read(k + 1), strict=True):
                     storage(terminal)[...] = value
                     self._values[terminal][k] = storage(terminal)
+
+    def move_to_disk(self) -> None:
+        """Collective."""
+        self.on_disk = True
+        with together(self._comm):
+            for terminal, rows in self._values.items():
+                if isinstance(terminal, fem.Function) and isinstance(rows, np.ndarray):
+                    self._values[terminal] = filed = ScratchRows(*rows.shape)
+                    for k, row in enumerate(rows):
+                        filed[k] = row
 
     def kinds(self, inputs: Collection[Any]) -> np.ndarray | None:
         """A number for each step, the same for equal inputs. None if the steps share nothing."""

@@ -1,11 +1,10 @@
 """Measure what the time steps would take, so that the planner can fit them to a memory budget."""
 
 from contextlib import suppress
-from dataclasses import astuple
+from dataclasses import replace
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -70,21 +69,30 @@ def storage(
     with suppress(Breakdown):  # the run will say what is wrong with it
         shared = sweeps.constant_operator and inputs.shares(forms.jacobian[STATE])
         factor = (operator if shared else sweeps.factor.exact(operator)).inverse().bytes()
-    room = line.comm.allreduce(budget / 4 / (factor + whole), op=MPI.MIN)
-    inputs.share_up_to(max(_FEW_KINDS, min(line.steps // 4, room)))
-    (stage, matrices), (_, again) = assembled(), assembled()
-    own = [matrix for key, matrix in matrices.items() if key not in again]
-    shared = id(stage.operator.matrix) in again
-    kinds = inputs.most_shared()
-    sizes = StepSizes(
-        state=forms.state.function.x.array.nbytes,
-        controls=8 * line.control_layout.size[0],
-        data=0 if inputs.on_disk else _data_bytes(line),
-        operator=matrix_bytes(operator.matrix),
-        common=whole * kinds + factor * (operator_count(forms, inputs) if shared else 1),
-        matrices=sum(map(matrix_bytes, own)),
-        factor=0 if shared else factor,
-    )
-    sizes = StepSizes(*np.max(line.comm.allgather(astuple(sizes)), axis=0))
-    linear = line.linear and all(form.quadratic for form in functionals)
-    return planner.for_steps(sizes, budget, line.steps, forms.depth, linear, not limits.free)
+
+    def measured() -> StepSizes:
+        (stage, matrices), (_, again) = assembled(), assembled()
+        shared = id(stage.operator.matrix) in again
+        factors = operator_count(forms, inputs) if shared else 1
+        own = {
+            "state": forms.state.function.x.array.nbytes,
+            "controls": 8 * line.control_layout.size[0],
+            "data": 0 if inputs.on_disk else _data_bytes(line),
+            "operator": matrix_bytes(operator.matrix),
+            "common": whole * inputs.most_shared() + factor * factors,
+            "matrices": sum(matrix_bytes(m) for key, m in matrices.items() if key not in again),
+            "factor": 0 if shared else factor,
+        }
+        most = {name: line.comm.allreduce(size, op=MPI.MAX) for name, size in own.items()}
+        linear = line.linear and all(form.quadratic for form in functionals)
+        return StepSizes(line.steps, forms.depth, linear, not limits.free, **most)
+
+    sizes = measured()
+    if sizes.least + sizes.data > budget >= sizes.least:
+        inputs.move_to_disk()
+        sizes = replace(sizes, data=0)
+    room = (budget - sizes.least - sizes.data) / 3 / line.comm.allreduce(factor + whole, op=MPI.MAX)
+    if sizes.matrices and min(line.steps // 4, room) > _FEW_KINDS:
+        inputs.share_up_to(min(line.steps // 4, room))
+        sizes = measured()
+    return planner.for_steps(sizes, budget)
