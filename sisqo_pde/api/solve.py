@@ -13,7 +13,12 @@ from sisqo_pde.api.session import communicator, released, start
 from sisqo_pde.driver.result import Result
 from sisqo_pde.driver.run import Callback
 from sisqo_pde.errors import InputError
-from sisqo_pde.io.storage.checkpoints import Checkpoints, complete_checkpoints, stored_options
+from sisqo_pde.io.storage.checkpoints import (
+    Checkpoints,
+    complete_checkpoints,
+    stored_options,
+    stored_tuning,
+)
 from sisqo_pde.io.storage.run_file import CHECKPOINT_SECONDS, revised
 from sisqo_pde.io.storage.run_folder import claimed
 from sisqo_pde.io.storage.supervision import StopSignals, supervise
@@ -110,7 +115,8 @@ def _lead(
             if not resume:
                 raise InputError(f"{folder} holds an earlier run. Choose another, or resume=True.")
             origin = None
-        with start(problem, revised(stored_options(folder, comm), options), origin, team) as run:
+        chosen = revised(stored_options(folder, comm), options)
+        with start(problem, chosen, origin, team, stored_tuning(folder, comm)) as run:
             checkpoints = Checkpoints(folder, run, checkpoint_every)
             checkpoints.restore()
             result = supervise(run, callback, stop, checkpoints)

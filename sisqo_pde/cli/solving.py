@@ -12,13 +12,18 @@ from mpi4py import MPI
 
 from sisqo_pde.api import session
 from sisqo_pde.api.solve import assist, dismiss
+<<<<<<< Updated upstream
 from sisqo_pde.cli.console import Console, spread, summary
 from sisqo_pde.driver.result import Iteration, Result, leaves
+=======
+from sisqo_pde.cli.console import Console, summary
+from sisqo_pde.driver.result import Iteration, Result, each_leaf
+>>>>>>> Stashed changes
 from sisqo_pde.errors import InputError
 from sisqo_pde.inference.laplace import posterior
 from sisqo_pde.inference.target import check_bayesian
 from sisqo_pde.io.problem_files import build_problem, complete_parameters, load_module
-from sisqo_pde.io.storage.checkpoints import Checkpoints, complete_checkpoints
+from sisqo_pde.io.storage.checkpoints import Checkpoints, complete_checkpoints, stored_tuning
 from sisqo_pde.io.storage.results import save_result, summary_json
 from sisqo_pde.io.storage.run_file import RUN_FILE, Recipe, write_run_file
 from sisqo_pde.io.storage.run_folder import claimed, earlier_output, remove_output, require_room
@@ -27,6 +32,7 @@ from sisqo_pde.io.views.paraview import FIELDS, write_field, write_fields
 from sisqo_pde.io.views.plots import plot_result
 from sisqo_pde.io.views.spread import plot_posterior
 from sisqo_pde.options import Options
+from sisqo_pde.plan import TUNED
 from sisqo_pde.process import runtime
 from sisqo_pde.process.groups import Team, group_as_world
 from sisqo_pde.process.parallel import on_root, together
@@ -124,7 +130,8 @@ class Job:
         setup = comm.allreduce(runtime.setup_seconds(), op=MPI.MAX)
         continuing = self._resuming and folder and complete_checkpoints(folder, comm)
         start = None if continuing else recipe.start or None
-        with session.start(problem, Options(**recipe.options), start, team) as run:
+        tuning = stored_tuning(folder, comm) if folder and continuing else TUNED
+        with session.start(problem, Options(**recipe.options), start, team, tuning) as run:
             checkpoints = Checkpoints(folder, run, recipe.checkpoint_every) if folder else None
             if checkpoints and self._resuming:
                 path = checkpoints.restore()
@@ -169,7 +176,7 @@ class Job:
 def _bytes(result: Result) -> int:
     """An upper estimate for the ParaView files, each of which holds its mesh."""
     total = 1
-    for _, field in (leaf for name in FIELDS for leaf in leaves(name, getattr(result, name))):
+    for _, field in (leaf for name in FIELDS for leaf in each_leaf(name, getattr(result, name))):
         if space := getattr(field, "function_space", None):
             mesh, dofmap = space.mesh, space.dofmap
             cells = mesh.topology.index_map(mesh.topology.dim).size_global

@@ -10,7 +10,7 @@ import secrets
 import weakref
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -52,7 +52,7 @@ def write_archive(
     folder: Path,
     kind: str,
     content: Mapping[str, Any],
-    fields: Mapping[str, Field],
+    fields: Mapping[str, Field] | Iterable[tuple[str, Field]],
     comm: MPI.Comm,
     keys_of: KeyCache | None = None,
 ) -> None:
@@ -60,33 +60,47 @@ def write_archive(
     keys_of = keys_of or KeyCache()
     token = comm.bcast(secrets.token_hex(4))
     part = folder / f"part-{token}-{comm.rank}.npz"
-    members: dict[str, Any] = {}
     entries: dict[str, Any] = {}
-    for name, field in fields.items():
-        if isinstance(field, np.ndarray):
-            entries[name] = {"space": {"shape": list(field.shape)}}
-            members |= {name: field} if comm.rank == 0 else {}
-            continue
-        layout = keys_of(field)
-        values = layout.values(field)
-        starts = range(0, len(values), PIECE_LENGTH)
-        for piece, start in enumerate(starts):
-            members[f"{name}.keys.{piece}"] = layout.keys[start : start + PIECE_LENGTH]
-            members[f"{name}.values.{piece}"] = values[start : start + PIECE_LENGTH]
-        entries[name] = {"space": layout.description, "pieces": comm.allgather(len(starts))}
+
+    def members() -> Iterator[tuple[str, np.ndarray]]:
+        for name, field in fields.items() if isinstance(fields, Mapping) else fields:
+            if isinstance(field, np.ndarray):
+                entries[name] = {"space": {"shape": list(field.shape)}}
+                yield from [(name, field)] * (comm.rank == 0)
+                continue
+            layout = keys_of(field)
+            values = layout.values(field)
+            starts = range(0, len(values), PIECE_LENGTH)
+            entries[name] = {"space": layout.description, "pieces": comm.allgather(len(starts))}
+            for piece, start in enumerate(starts):
+                yield f"{name}.keys.{piece}", layout.keys[start : start + PIECE_LENGTH]
+                yield f"{name}.values.{piece}", values[start : start + PIECE_LENGTH]
+
     body = {"token": token, "fields": entries, "content": content}
     try:
         with together(comm), writing(part):
-            folder.mkdir(parents=True, exist_ok=True)
-            with part.open("wb") as file:
-                np.savez(file, **members)
-                file.flush()
-                os.fsync(file.fileno())
+            _write_part(part, members())
         on_root(comm, lambda: _commit(folder, kind, body))
     except InputError:
         with suppress(OSError):
             part.unlink()
         raise
+
+
+def _write_part(part: Path, members: Iterator[tuple[str, np.ndarray]]) -> None:
+    """One member at a time, so that the fields need not all be in memory."""
+    try:
+        part.parent.mkdir(parents=True, exist_ok=True)
+        with part.open("wb") as file:
+            with zipfile.ZipFile(file, "w") as whole:
+                for name, values in members:
+                    with whole.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+    finally:
+        for _ in members:  # they are collective, and the other ranks go on
+            pass
 
 
 def remove_archive(folder: Path) -> None:

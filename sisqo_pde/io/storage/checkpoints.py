@@ -3,6 +3,7 @@
 import re
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from sisqo_pde.errors import InputError
 from sisqo_pde.io.storage.archive import MANIFEST, Archive, KeyCache, remove_archive, write_archive
 from sisqo_pde.io.storage.atomic import DamagedFile
 from sisqo_pde.io.storage.identity import differences, identify
+from sisqo_pde.plan import TUNED, Tuning
 from sisqo_pde.process.parallel import on_root
 from sisqo_pde.process.runtime import warn
 from sisqo_pde.sampling.sources import first_draws
@@ -31,7 +33,7 @@ CHANGEABLE: tuple[str, ...] = (
     "max_seconds",
     "max_krylov_iterations",
 )
-CHANGEABLE += ("sample_memory",)  # and this one only how fast it goes
+CHANGEABLE += ("sample_memory", "memory")  # and these only how fast it goes
 _ROUNDING = 1e-12  # of a random draw, between the mathematical libraries of two machines
 
 
@@ -47,6 +49,15 @@ def stored_options(folder: Path, comm: MPI.Comm) -> dict[str, Any]:
         except DamagedFile:
             continue  # `Checkpoints.restore` reports it
     return {}
+
+
+def stored_tuning(folder: Path, comm: MPI.Comm) -> Tuning:
+    """A run in time goes on with the variables that it had: with its states, or without."""
+    for path in complete_checkpoints(folder, comm):
+        with suppress(DamagedFile):
+            with_states = "x.state.0" in Archive(path, KIND, comm).fields
+            return Tuning(controls_alone=None if with_states else 0)
+    return TUNED
 
 
 class Checkpoints:

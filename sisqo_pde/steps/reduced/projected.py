@@ -37,8 +37,8 @@ class ProjectedSteps(StepSolver):
 
     def part_lengths(self, x: PETSc.Vec) -> np.ndarray:
         control, metric = self.metric.layout.part(x, 1), self.metric.control
-        products = (control * applied(metric.matrix, control)).array_r
-        squares = np.array([products[part].sum() for part in metric.parts])
+        control *= applied(metric.matrix, control)  # in place: long horizons peak here
+        squares = np.array([control.array_r.sum(where=part) for part in metric.parts])
         return np.sqrt(abs(self.metric.layout.comm.allreduce(squares)))
 
     def balance(
