@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from sisqo_pde.driver.result import Iteration, Result, leaves
+from sisqo_pde.driver.result import Iteration, Result, each_leaf
 from sisqo_pde.errors import InputError
 from sisqo_pde.io.problem_files import built_in_problems, load_problem
 from sisqo_pde.io.storage.archive import MANIFEST, Archive, KeyCache, write_archive
@@ -19,9 +19,11 @@ from sisqo_pde.io.storage.atomic import strict_json, write_text
 from sisqo_pde.io.storage.run_file import RUN_FILE, read_run_file
 from sisqo_pde.options import Options
 from sisqo_pde.plan import SolverPlan
-from sisqo_pde.process.parallel import on_root
+from sisqo_pde.process.parallel import on_root, together
+from sisqo_pde.process.scratch import ScratchRows
 from sisqo_pde.statement.controls import empty_like
-from sisqo_pde.statement.time import Curves, Series
+from sisqo_pde.statement.terminals import storage
+from sisqo_pde.statement.time import Curves, Series, StoredSeries
 
 KIND = "sisqo-pde result"
 SUMMARY_VERSION = 1
@@ -40,8 +42,8 @@ def save_result(folder: str | PathLike[str], result: Result, overwrite: bool = F
         InputError: The folder holds a result already, or cannot be written.
     """
     folder = Path(folder)
-    states = leaves("state", result.state)
-    comm = states[0][1].function_space.mesh.comm if states else MPI.COMM_SELF
+    first = next(each_leaf("state", result.state), None)
+    comm = first[1].function_space.mesh.comm if first else MPI.COMM_SELF
     files = [folder / name for name in ("result", "result.json", "history.csv")]
     if not overwrite and on_root(comm, lambda: any(file.exists() for file in files)):
         raise InputError(f"{folder} holds a result already. Choose another, or overwrite=True.")
@@ -53,7 +55,8 @@ def save_result(folder: str | PathLike[str], result: Result, overwrite: bool = F
     }
     if isinstance(result.state, Series):
         content["times"] = result.state.times.tolist()
-    stored = {key: leaf for name in _FIELDS for key, leaf in leaves(name, getattr(result, name))}
+        content["states_in_a_file"] = isinstance(result.state, StoredSeries)
+    stored = (leaf for name in _FIELDS for leaf in each_leaf(name, getattr(result, name)))
     write_archive(files[0], KIND, content, stored, comm)
     on_root(comm, lambda: write_text(files[1], summary_json(result)))
     on_root(comm, lambda: write_text(files[2], _history_csv(result.history)))
@@ -124,9 +127,16 @@ def _read_fields(folder: Path, archive: Archive, problem: Any) -> dict[str, Any]
         archive.read_into(name, field, keys)
         if not (time and place):
             home[key] = field
+            continue
+        own = time.times if role in ("state", "state_deviation") else time.times[1:]
+        if archive.content.get("states_in_a_file") and not on_control:
+            if place == ["0"]:
+                with together(problem.comm):
+                    rows = ScratchRows(len(own), storage(field).size)
+                home[key] = StoredSeries(rows, field, own)
+            rows[int(place[0])] = storage(field)
         elif place == ["0"]:
-            with_start = role in ("state", "state_deviation")
-            home[key] = Series([field], time.times if with_start else time.times[1:])
+            home[key] = Series([field], own)
         else:
             home[key].append(field)
     if isinstance(controls := values.get("control"), list) and any(c is None for c in controls):
