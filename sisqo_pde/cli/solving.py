@@ -12,13 +12,8 @@ from mpi4py import MPI
 
 from sisqo_pde.api import session
 from sisqo_pde.api.solve import assist, dismiss
-<<<<<<< Updated upstream
 from sisqo_pde.cli.console import Console, spread, summary
-from sisqo_pde.driver.result import Iteration, Result, leaves
-=======
-from sisqo_pde.cli.console import Console, summary
 from sisqo_pde.driver.result import Iteration, Result, each_leaf
->>>>>>> Stashed changes
 from sisqo_pde.errors import InputError
 from sisqo_pde.inference.laplace import posterior
 from sisqo_pde.inference.target import check_bayesian
