@@ -3,7 +3,6 @@
 import numpy as np
 import piqp
 import ufl
-from dolfinx import fem
 from scipy.sparse.linalg import splu
 
 import sisqo_pde as sp

@@ -100,10 +100,8 @@ class Matching:
         reach = coupling @ applied(cost, transposed_product(coupling, 0 * metric.state_weights + 1))
         solver = self._shifted(np.sqrt(weights * abs(reach.array_r)))
         whole = np.r_[weights, (1 + shift) * metric.control.diagonal.array_r + diagonal[controls]]
-        root, state_root = (
-            layout.join(*np.split(np.sqrt(whole), [states.stop])),
-            filled(reach, np.sqrt(weights)),
-        )
+        root = layout.join(*np.split(np.sqrt(whole), [states.stop]))
+        state_root = filled(reach, np.sqrt(weights))
 
         def inverse(r: PETSc.Vec) -> PETSc.Vec:
             first = filled(reach, r.array_r[states] / weights)
@@ -131,19 +129,13 @@ class Factored:
         operators: Operators,
         controls: list[ControlBlock],
     ) -> None:
-        self._forms, self._metric, self._operators, self._controls = (
-            forms,
-            metric,
-            operators,
-            controls,
-        )
+        self._forms, self._metric = forms, metric
+        self._operators, self._controls = operators, controls
 
     def __call__(self, diagonal: np.ndarray, shift: float, floor: float) -> SplitInverse:
         forms, metric, operators = self._forms, self._metric, self._operators
-        layout, (states, controls) = (
-            Layout(forms.comm, [*forms.layout.sizes, forms.state.size]),
-            metric.layout.slices,
-        )
+        layout = Layout(forms.comm, [*forms.layout.sizes, forms.state.size])
+        states, controls = metric.layout.slices
         added = forms.state.vector(diagonal[states] + floor * metric.state_weights.array_r / 10)
         pieces = with_diagonal(forms.control_layout, self._controls, diagonal[controls])
         hessians = [summed([diagonal_matrix(added), *operators.diagonal(STATE)])]

@@ -1,15 +1,12 @@
 """The responses to a few curves in time, from one impulse for each where all steps are alike."""
 
-from collections.abc import Callable
-from typing import Self
-
 import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.fem.discretization import CONTROL, STATE
 from sisqo_pde.fem.time.timeline import Link, Timeline
 from sisqo_pde.linalg.blocks import filled
-from sisqo_pde.linalg.elimination import Elimination
+from sisqo_pde.precondition.march import March
 
 _ALIKE = 1e-9  # the relative difference of a convolution from a march
 
@@ -17,12 +14,8 @@ _ALIKE = 1e-9  # the relative difference of a convolution from a march
 class Impulses:
     """A later impulse has the same response, only later. So a response is a convolution."""
 
-    def __init__(self, line: Timeline, elimination: Elimination) -> None:
-        self._line, self._elimination, self._like = (
-            line,
-            elimination,
-            elimination.coupling.createVecRight(),
-        )
+    def __init__(self, line: Timeline, march: March) -> None:
+        self._line, self._like = line, march.coupling.createVecRight()
         self._mine = slice(*self._like.owner_range)
         # For each entry of all controls: its step, and the entry of its curve in the first step.
         own = line.rows(np.arange(*self._like.owner_range), range(CONTROL, len(line.sizes)))
@@ -33,23 +26,14 @@ class Impulses:
         )
         heads, self._curves = np.unique(firsts, return_inverse=True)
         self._steps, self._count = steps, len(heads)
-        units = (self._vector(np.arange(len(steps)) == head) for head in heads)
-        responses = np.array([elimination.response(unit).array_r.copy() for unit in units])
-        self._basis = responses.reshape(len(heads) * line.steps, line.sizes[STATE][0])
-
-    @classmethod
-    def of(cls, line: Timeline, elimination: Elimination) -> Self | None:
-        """None unless a convolution gives the response to an irregular control."""
-        found = cls(line, elimination)
-        probe = np.sin(np.arange(1.0, len(found._steps) + 1) ** 2)
-        sizes = line.comm.allreduce((found._basis**2).reshape(found._count, -1).sum(axis=1))
-        probe /= np.sqrt(np.where(sizes > 0, sizes, 1))[found._curves]
-        true = elimination.response(found._vector(probe))
-        return (
-            found
-            if (true - filled(true, found.image(probe))).norm() <= _ALIKE * true.norm()
-            else None
-        )
+        units = [self._vector(np.arange(len(steps)) == head) for head in heads]
+        sizes = np.array([(march.coupling @ unit).norm() or 1.0 for unit in units])
+        probe = np.sin(np.arange(1.0, len(steps) + 1) ** 2) / sizes[self._curves]
+        responses = march.responses([*units, self._vector(probe)])
+        self._basis = responses[:-1].reshape(len(heads) * line.steps, line.sizes[STATE][0])
+        true = line.state.vector(responses[-1].ravel())
+        # Whether a convolution gives the response to an irregular control.
+        self.hold = (true - filled(true, self.image(probe))).norm() <= _ALIKE * true.norm()
 
     def _vector(self, control: np.ndarray) -> PETSc.Vec:
         return filled(self._like, control[self._mine])
@@ -67,7 +51,10 @@ class Impulses:
         return (shares @ self._basis).ravel()
 
     def extend(self, control: np.ndarray) -> PETSc.Vec:
-        return self._elimination.layout.join(self.image(control), control[self._mine])
+        return self._line.halves.join(self.image(control), control[self._mine])
+
+    def reduce(self, gradient: PETSc.Vec) -> PETSc.Vec:
+        return self._vector(self._line.comm.allreduce(self._pulled(gradient)))
 
     def rows(self, entries: np.ndarray) -> np.ndarray:
         steps, nodes = np.divmod(entries, max(self._basis.shape[1], 1))
@@ -81,37 +68,26 @@ class Impulses:
             return self._line.comm.allreduce(np.array([self._pulled(image) for image in images]))
         total, grams = np.zeros((count, count)), {}
         for link in links:
-            (left, rows), (right, columns) = map(self._part, (link.row, link.column))
-            if (
-                key := (id(link.matrix), link.transposed, link.row[0], link.column[0])
-            ) not in grams:
-                grams[key] = (
-                    left() @ np.array([self._line.product(link, u).copy() for u in right()]).T
-                )
-            total[np.ix_(rows[1], columns[1])] += (
-                link.weight * grams[key][np.ix_(rows[0][rows[1]], columns[0][columns[1]])]
-            )
+            (left, rows, used_rows), (right, columns, used) = map(self._part, link[:2])
+            key = id(link.matrix), link.transposed, link.row[0], link.column[0]
+            if key not in grams:
+                grams[key] = left @ np.array([self._line.product(link, u).copy() for u in right]).T
+            block = grams[key][np.ix_(rows[used_rows], columns[used])]
+            total[np.ix_(used_rows, used)] += link.weight * block
         return self._line.comm.allreduce(total)
 
-    def _part(
-        self, place: tuple[int, int]
-    ) -> tuple[Callable[[], np.ndarray], tuple[np.ndarray, np.ndarray]]:
-        """A basis of one part of x in one step, and which of its rows each control adds."""
-        part, step = place
+    def _part(self, place: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A basis of one part of x in one step, the row that each control adds, and if it does."""
+        (part, step), line = place, self._line
         if part == STATE:
-            return lambda: self._basis, self._lags(step)
-        line = self._line
-        firsts = line.rows(self._curves[self._mine], range(CONTROL, len(line.sizes)))[
-            part - CONTROL
-        ][0]
-        return lambda: (np.arange(self._count)[:, None] == firsts) * 1.0, (
-            self._curves,
-            self._steps == step,
-        )
+            return self._basis, *self._lags(step)
+        curves = line.rows(self._curves[self._mine], range(CONTROL, len(line.sizes)))
+        basis = np.arange(self._count)[:, None] == curves[part - CONTROL][0]
+        return 1.0 * basis, self._curves, self._steps == step
 
     def _pulled(self, gradient: PETSc.Vec) -> np.ndarray:
         """This rank's share of Z' times a gradient."""
-        states, controls = (gradient.array_r[where] for where in self._elimination.layout.slices)
+        states, controls = (gradient.array_r[where] for where in self._line.halves.slices)
         steps = np.arange(self._line.steps)[:, None]
         rows, felt = self._lags(steps)
         total = (felt * (states.reshape(len(steps), -1) @ self._basis.T)[steps, rows]).sum(axis=0)

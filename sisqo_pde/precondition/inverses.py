@@ -304,6 +304,19 @@ class Inverse:
         self.iterations, mirror.iterations = self.iterations + mirror.iterations, 0
         return solution
 
+    def solve_several(self, rhs: np.ndarray) -> np.ndarray:
+        """For each column. A factor is then read once for all of them."""
+        if self.method != "factor":
+            return np.array([self.solve(self._unknown.vector(b)).array_r.copy() for b in rhs.T]).T
+        sizes = self._unknown.size, (PETSc.DECIDE, rhs.shape[1])
+        given = PETSc.Mat().createDense(sizes, comm=self.matrix.comm)
+        given.setUp().getDenseArray()[:] = rhs
+        given.assemble()
+        found = given.duplicate()
+        with self._solver() as ksp:
+            ksp.matSolve(given, found)
+        return np.array(found.getDenseArray())
+
     def cycle(self, rhs: PETSc.Vec, transposed: bool) -> PETSc.Vec:
         """The preconditioner of an iterative solve, once."""
         inverse = self._mirror if transposed and not self.symmetric else self

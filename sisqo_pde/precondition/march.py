@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from petsc4py import PETSc
@@ -65,6 +66,17 @@ class March:
                     raise Breakdown("not_finite")
                 found[step] = self.operators[step].solve(one, transposed).array_r
         return solution
+
+    def responses(self, controls: list[PETSc.Vec]) -> np.ndarray:
+        """To several changes of the control, in one march: a state for each change and step."""
+        line = self._line
+        found = np.array([line.rows(-(self.coupling @ c).array_r, [STATE])[0] for c in controls])
+        for step in marching(range(line.steps), "forward"):
+            for link, states in product(self._forward[step], found):
+                states[step] -= line.product(link, states[link.column[1]])
+            with naming(line, step):
+                found[:, step] = self.operators[step].inverse().solve_several(found[:, step].T).T
+        return found
 
     def solve_transposed(self, rhs: PETSc.Vec) -> PETSc.Vec:
         return self.solve(rhs, transposed=True)

@@ -227,7 +227,8 @@ class _Facts(Facts):
     def _impulses(self) -> Impulses | None:
         line = self._line
         possible = line.linear and not any(line.fixed) and self.scalar_controls
-        return Impulses.of(line, self._point.elimination) if possible else None
+        found = Impulses(line, self.operators.state) if possible else None
+        return found if found and found.hold else None
 
     def response_entries(self) -> int:
         entries = self.controls * self.states // self._line.comm.size

@@ -8,6 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from nlp import Nlp
+from tuned import solve_tuned
 from ufl import ds, dx, grad, inner
 
 import sisqo_pde as sp
@@ -168,6 +169,53 @@ def test_bounds_on_the_state(kind):
     w, force = map(nlp.grid.nodal, (result.state, result.state_multiplier))
     assert (w <= 0.4 + 1e-6).all() and (w >= low - 1e-6).all()
     assert w[force > 0] == pytest.approx(0.4, abs=1e-6) and force.min() < 0 < force.max()
+
+
+SOLVERS = {
+    "dense_qp none": {},
+    "interior_point factor": {"without": ("dense_qp",)},
+    "interior_point matching": {"without": ("dense_qp",), "barrier_factor": 0},
+}
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_every_solver_keeps_other_limits_exact_beside_a_bound_on_the_state(solver):
+    p = Poisson()
+    limits = {"lower": -8.0, "upper": 25.0, "sparsity": 2e-4, "state_upper": 0.4}
+    problem = p.problem(**limits, constraints=[sp.Constraint(p.z * dx, upper=2.0)])
+    result = solve_tuned(problem, SOLVERS[solver])
+    assert f"{result.plan.step_solver} {result.plan.barrier_solver}" == solver
+    nlp = p.program(z=(-8.0, 25.0), w=(-np.inf, 0.4))
+    lumps, size = np.ravel(nlp.mass.sum(axis=1)), nlp.variable()
+    for side in size - p.z_, size + p.z_, 2.0 - casadi.dot(lumps, p.z_):
+        nlp.require(side, 0, np.inf)
+    p.matches(result, 2e-4 * casadi.dot(lumps, size))
+    z = nlp.grid.nodal(result.control)
+    assert (z.min(), z.max()) == (-8.0, 25.0) and (z == 0).any()
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_bound_on_the_state_that_cannot_be_met_names_the_place(solver):
+    p = Poisson()
+    result = solve_tuned(p.problem(lower=10.0, state_upper=0.4), SOLVERS[solver])
+    assert result.status == "infeasible" and "at (0.5, 0.5)" in result.message
+    # The least control gives the least state, which is 10 * 0.0728 in the middle of this mesh.
+    assert "0.32" in result.message and result.iterations <= 2
+
+
+@pytest.mark.parametrize("cells", [CELLS, 16])
+def test_a_start_keeps_the_multipliers_of_a_bound_on_the_state(cells):
+    cold = sp.solve(Poisson(cells).problem(state_upper=0.4))
+    warm = sp.solve(Poisson(cells).problem(state_upper=0.4), start=cold)
+    assert warm.converged and warm.krylov_iterations == 0 < cold.krylov_iterations
+
+
+@pytest.mark.slow
+def test_a_state_at_its_bound_where_the_control_is_zero_by_its_cost():
+    """There the multipliers are not unique, and interior points converge only linearly."""
+    limits = {"lower": -50.0, "upper": 30.0, "sparsity": 1e-3, "state_upper": 0.5}
+    result = sp.solve(dataclasses.replace(sp.load_problem("distributed", cells=48), **limits))
+    assert result.converged and result.state.x.array.max() <= 0.5 * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("scalar", [False, True])

@@ -61,6 +61,10 @@ class StepInputs:
                     for k, row in enumerate(rows):
                         filed[k] = row
 
+    @property
+    def terminals(self) -> Collection[Terminal]:
+        return self._values.keys()
+
     def kinds(self, inputs: Collection[Any]) -> np.ndarray | None:
         """A number for each step, the same for equal inputs. None if the steps share nothing."""
         own = [terminal for terminal in self._values if terminal in inputs]

@@ -158,8 +158,18 @@ class TransientPoint:
             return self._residuals()
         kept = self.setting.kept
         if "offset" not in kept:
-            kept["offset"] = self._origin()._residuals()
+            kept["offset"] = self._offset()
         return kept["offset"] + self.jacobian @ self.x  # cheaper than an assembly
+
+    def _offset(self) -> PETSc.Vec:
+        """The residuals at zero. Past the initial values, steps with equal inputs share one."""
+        forms, steps = self._model.forms, self._origin().steps
+        kinds = self._model.settings.kinds(self._model.settings.terminals)
+        if kinds is not None:
+            first: dict[bytes, TimeStep] = {}
+            for k in range(forms.depth, len(steps)):
+                steps[k] = first.setdefault(kinds[k - forms.depth : k + 1].tobytes(), steps[k])
+        return self._line.state.vector(np.concatenate([s.constraints.array_r for s in steps]))
 
     @property
     def operator(self) -> March:

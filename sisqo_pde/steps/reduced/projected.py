@@ -52,6 +52,8 @@ class ProjectedSteps(StepSolver):
         dual = gradient + transposed_product(point.jacobian, y)
         if not (left := layout.part(dual, 0).norm()) < 0.1 * whole:
             y, dual, left = y.duplicate(), gradient, whole
+        if left <= 1e-14 * whole:  # a solve would leave as much
+            return weighed, y, dual
         with correcting(whole, left):
             y = y + self.elimination.adjoint(dual)
         return weighed, y, gradient + transposed_product(point.jacobian, y)

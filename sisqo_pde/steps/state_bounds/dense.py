@@ -28,6 +28,9 @@ class Responses(Protocol):
     def extend(self, control: np.ndarray) -> PETSc.Vec:
         """A change of the control, with that of the state."""
 
+    def reduce(self, gradient: PETSc.Vec) -> PETSc.Vec:
+        """Z' times a gradient."""
+
     def image(self, control: np.ndarray) -> np.ndarray:
         """The change of this rank's bounded values."""
 
@@ -43,6 +46,7 @@ class StoredResponses:
 
     def __init__(self, metric: ProjectedMetric, bounds: StateBounds, point: ModelPoint) -> None:
         self._metric, self._bounds, self._point = metric, bounds, point
+        self.reduce = metric.elimination.reduce
 
     @cached_property
     def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +88,7 @@ class StoredResponses:
 
 class DenseQp:
     def __init__(self, comm: MPI.Comm, responses: Responses) -> None:
-        self._comm, self._responses = comm, responses
+        self._comm, self._responses, self.reduce = comm, responses, responses.reduce
 
     def _whole(self, part: np.ndarray, axis: int = 0) -> np.ndarray:
         return np.concatenate(self._comm.allgather(part), axis)
@@ -100,7 +104,7 @@ class DenseQp:
         spectrum = np.linalg.eigvalsh(hessian / np.outer(scale, scale))
         if spectrum[0] < -1e-12 * abs(spectrum[-1]):
             return Tangential(None, 0, shift=2 * (program.subproblem.shift - spectrum[0]))
-        gradient = program.metric.elimination.reduce(program.gradient)
+        gradient = responses.reduce(program.gradient)
         limits = (whole(a) for a in (region.lower, region.upper, region.zero, region.weights))
         qp = _Qp(hessian, whole(gradient.array_r), scale, *limits)
         given = whole(region.rows, 1), region.least, region.most

@@ -30,7 +30,8 @@ class InteriorPoints:
     def __init__(
         self, plan: SolverPlan, elimination: Elimination, precondition: BarrierPreconditioner
     ) -> None:
-        self.extend, self._plan, self._precondition = elimination.extend, plan, precondition
+        self._plan, self._precondition = plan, precondition
+        self.extend, self.reduce = elimination.extend, elimination.reduce
 
     def solve(self, program: Program, guess: PETSc.Vec | None) -> Tangential:
         search, subproblem = _Search(program, guess), program.subproblem

@@ -86,5 +86,8 @@ class ProgramSolver(Protocol):
     def extend(self, control: PETSc.Vec) -> PETSc.Vec:
         """A change of the control, with that of the state."""
 
+    def reduce(self, gradient: PETSc.Vec) -> PETSc.Vec:
+        """The transpose of `extend`."""
+
     def solve(self, program: Program, guess: PETSc.Vec | None) -> Tangential:
         """`guess` is the solution without the bounds on the state, if that was sought."""

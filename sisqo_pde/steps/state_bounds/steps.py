@@ -49,7 +49,7 @@ class StateBoundedSteps(BoundedSteps):
         if not math.isnan(self._resistance):
             return
         pull = self._weights * (np.isfinite(bounds.lower) | np.isfinite(bounds.upper))
-        gradient = self.elimination.reduce(bounds.gradient(point.x, pull))
+        gradient = self._solver.reduce(bounds.gradient(point.x, pull))
         step = applied(control.inverse, gradient)
         moved = bounds.comm.allreduce(pull @ bounds.image(point.x, self._solver.extend(step)) ** 2)
         self._resistance = step.dot(gradient) / moved if moved else 1.0
