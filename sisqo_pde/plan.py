@@ -70,7 +70,7 @@ class SolverPlan:
             the stopping test also needs a short Newton step.
         gmres_iterations: Past so many, GMRES gives way to the next plan.
         barrier_solver: For interior points, the preconditioner of their Newton systems.
-        may_factor_barrier: Whether a factorization takes over from it, if it is slow.
+        may_factor_barrier: Whether a factorization or a dense QP takes over if it is slow.
         kept_directions: How many earlier directions CG keeps, where it works on the controls alone.
         memory: What is kept of the time steps, and what that costs.
         reasons: A sentence for each choice.
@@ -474,9 +474,10 @@ class Planner:
         tuning, plan = self.tuning, replace(plan, solve_to_final_tol=True)
         # In time no factorization stands in where matching does not suit.
         few = facts.scalar_controls or (facts.in_time and not facts.acts_in_volume)
-        most = tuning.dense_scalars if few else tuning.dense_fields
-        dense = self._allows("dense_qp") and facts.controls <= most
-        if dense and facts.response_entries() <= tuning.dense_entries:
+        few = few or (facts.in_time and "barrier_matching" in self._failed)
+        dense = self._allows("dense_qp") and facts.controls <= tuning.dense_scalars
+        dense = dense and facts.response_entries() <= tuning.dense_entries
+        if dense and (few or facts.controls <= tuning.dense_fields):
             return _dense(plan, facts.controls)
         most = tuning.barrier_factor_most.get(facts.dim, facts.states)
         may_factor = not facts.in_time and facts.states <= most
@@ -487,7 +488,7 @@ class Planner:
             plan,
             step_solver="interior_point",
             barrier_solver="factor" if factor else "matching",
-            may_factor_barrier=may_factor and not factor,
+            may_factor_barrier=(may_factor or dense) and not factor,
             reasons=(why, *plan.reasons[1:]),
         )
 

@@ -100,7 +100,7 @@ class FeasibleSearch(MeritSearch):
         if (bounds := controls.state) and math.isfinite(rise):
             before = bounds.values(iterate.point.x)
             rise += bounds.rise(before, bounds.values(point.x) - before)
-            rise -= _NOISE * model.comm.allreduce(abs(bounds.multipliers) @ abs(before))
+            rise -= _NOISE * float(model.comm.allreduce(abs(bounds.multipliers) @ abs(before)))
         if not model.traits.linear:  # near the end, the state's last error would hide the fall
             most = _STATE_ERROR * self._size_of_terms
             rise += min(max(iterate.y.dot(point.constraints), -most), most)

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from tuned import solve_tuned
 
 import sisqo_pde as sp
 from experiments.robustness import combinations
@@ -11,13 +12,28 @@ from experiments.robustness.__main__ import main
 from experiments.robustness.generator import features
 from experiments.robustness.generator.program import DenseProgram
 
-SEEDS = [0, 2, 5, 13, 24, 28]
+SEEDS = [0, 2, 5, 13, 24, 28, 98]
 
 
 @pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.parallel), *SEEDS[1:]])
 def test_a_mix_is_solved(seed):
     row = combinations.run(seed)
     assert row["verdict"] == "solved", row
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(12, marks=pytest.mark.parallel), 31])
+def test_interior_points_solve_the_mixes_too(seed):
+    twin = features.draw(seed)
+    result = solve_tuned(twin.problem(), {"without": ("dense_qp",), "barrier_factor": 0})
+    assert result.converged and result.plan.step_solver == "interior_point"
+    assert max(twin.errors(result).values()) < combinations.ALLOWED
+
+
+def test_a_dense_qp_takes_over_where_gmres_stalls_in_time():
+    twin = features.draw(15)
+    result = solve_tuned(twin.problem(), {"dense_fields": 0})
+    assert result.converged and result.plan.failed == ("barrier_matching",)
+    assert max(twin.errors(result).values()) < combinations.ALLOWED
 
 
 def test_those_seeds_have_every_feature(monkeypatch):

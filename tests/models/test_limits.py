@@ -186,10 +186,8 @@ def test_every_solver_keeps_other_limits_exact_beside_a_bound_on_the_state(solve
     result = solve_tuned(problem, SOLVERS[solver])
     assert f"{result.plan.step_solver} {result.plan.barrier_solver}" == solver
     nlp = p.program(z=(-8.0, 25.0), w=(-np.inf, 0.4))
-    lumps, size = np.ravel(nlp.mass.sum(axis=1)), nlp.variable()
-    for side in size - p.z_, size + p.z_, 2.0 - casadi.dot(lumps, p.z_):
-        nlp.require(side, 0, np.inf)
-    p.matches(result, 2e-4 * casadi.dot(lumps, size))
+    nlp.require(casadi.dot(nlp.lumps, p.z_), -np.inf, 2.0)
+    p.matches(result, 2e-4 * casadi.dot(nlp.lumps, nlp.size(p.z_)))
     z = nlp.grid.nodal(result.control)
     assert (z.min(), z.max()) == (-8.0, 25.0) and (z == 0).any()
 

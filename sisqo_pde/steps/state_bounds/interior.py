@@ -22,7 +22,6 @@ _STEP_ERROR = 1e-3  # as a share of the step, where the model is not the true pr
 _SOFTNESS = 1e-14
 _UNMET = 1e-5  # a violation that is no rounding error, relative to the state
 _PATIENCE = 6  # solutions in a row that are no better than the best
-_MOST_GMRES = 100
 _WARM_MARGIN = 100.0  # old multipliers may sit on the wrong nodes, and need room to move
 
 
@@ -38,8 +37,10 @@ class InteriorPoints:
         best, least = None, math.inf
         idle = iterations = 0
         for _ in range(_MAX_STEPS):
-            inverse = self._precondition(search.stiffness(), subproblem.shift, program.resistance)
-            system = NewtonSystem(program, search.stiffness(), inverse, _MOST_GMRES)
+            stiffness = search.stiffness()
+            diagonal = stiffness[: subproblem.v.local_size]
+            inverse = self._precondition(diagonal, subproblem.shift, program.resistance)
+            system = NewtonSystem(program, stiffness, inverse)
             left = search.advance(system, inverse.diagonal)
             iterations += system.iterations
             if search.lack:
@@ -105,7 +106,7 @@ class _Search:
         return np.r_[u.array_r[: self._entries], self._program.region.image(control)]
 
     def stiffness(self) -> np.ndarray:
-        return self._barrier.diagonal()[: self._entries]
+        return self._barrier.diagonal()
 
     def _length(self, u: PETSc.Vec) -> float:
         control, metric = self._layout.part(u, 1), self._program.metric.control
@@ -142,39 +143,24 @@ class _Search:
         slope += transposed_product(jacobian, self._y)
         slope.array[self._layout.slices[1]] += forces[count:] @ rows
         residual = layout.join(slope.array_r + forces[:count], jacobian @ u)
-        # The few rows are eliminated, so that they hold however rough the solves are.
-        columns = [layout.join(self._layout.join(None, row)) for row in rows]
-        responses = [system.solve(column, _CORRECTOR)[0] for column in columns]
-        core = np.array([column.mDot(responses) for column in columns]).reshape(2 * [len(rows)])
-        core = np.eye(len(rows)) + stiffness[count:, None] * core
-        found, unit = residual.duplicate(), 0.0
 
-        def direction(aims: np.ndarray, share: float) -> tuple[PETSc.Vec, Change]:
-            nonlocal found, unit
+        def direction(aims: np.ndarray, share: float) -> Change:
             push = barrier.push(here, aims)
             rhs = -residual - layout.join(push[:count])
-            more, size = system.solve(rhs - system.product(found) if unit else rhs, share, unit)
-            found, unit = found + more, unit or size
-            d, turns = found.copy(), np.zeros(0)
-            if columns:
-                turns = np.linalg.solve(core, push[count:] + stiffness[count:] * d.mDot(columns))
-                d.maxpy(-turns, responses)
-                rhs.maxpy(-turns, columns)
+            system.solve(rhs, push[count:], share)
             # Where a limit is stiff, its force takes up the residual of the solve.
-            values = self._values(d)
-            left = (rhs - system.product(d)).array_r[:count]
-            values[:count] += left * stiffness[:count] / diagonal**2
-            values[count:] = (turns - push[count:]) / np.where(stiffness > 0, stiffness, 1)[count:]
-            return d, barrier.change(here, aims, values)
+            left = system.residual(rhs).array_r[:count] * stiffness[:count] / diagonal**2
+            moves = (system.row_forces - push[count:]) / np.where(stiffness, stiffness, 1)[count:]
+            return barrier.change(here, aims, np.r_[system.step.array_r[:count] + left, moves])
 
         products, gap = barrier.slacks * barrier.duals, barrier.gap()
-        _, trial = direction(-products, _PREDICTOR)
+        trial = direction(-products, _PREDICTOR)
         centre = gap * (barrier.gap(trial) / gap) ** 3
         second = trial.size * trial.slacks * trial.duals
-        d, change = direction(centre - products - second, _CORRECTOR)
-        step = layout.part(d, 0)
+        change = direction(centre - products - second, _CORRECTOR)
+        step, dual = (layout.part(system.step, i) for i in (0, 1))
         barrier.move(change)
-        self._u, self._y = u + change.size * step, self._y + change.size * layout.part(d, 1)
+        self._u, self._y = u + change.size * step, self._y + change.size * dual
         bent = program.subproblem.hessian @ step + filled(step, stiffness[:count]) * step
         curvature = step.dot(bent) + stiffness[count:] @ self._values(step)[count:] ** 2
         if curvature < 0 < (length := self._length(step)):
