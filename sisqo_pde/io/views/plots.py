@@ -47,16 +47,11 @@ def plot_result(path: str | PathLike[str], problem: Any, result: Any) -> None:
     )
 
 
-<<<<<<< Updated upstream
 def _sample(
     problem: Any, result: Any, shown: list[tuple[str, Any, Any, Any]] | None = None
 ) -> tuple[list[samples.Panel], np.ndarray, Any]:
     """`shown` replaces the result's own fields. It is like that of `_shown`."""
-    states = leaves("state", result.state)
-=======
-def _sample(problem: Any, result: Any) -> tuple[list[samples.Panel], np.ndarray, Any]:
     states = leaves("state", result.state[:1] if isinstance(result.state, Series) else result.state)
->>>>>>> Stashed changes
     on_mesh = bool(states)
     box, border, height, rasters = np.zeros((2, 3)), None, 0.0, {}
     if on_mesh:

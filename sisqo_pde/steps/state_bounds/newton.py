@@ -56,7 +56,9 @@ class NewtonSystem:
     def _right(self, scaled: PETSc.Vec) -> PETSc.Vec:
         return self.layout.join(*self._inverse.right(*self._split(scaled)))
 
-    def _with_rows(self, d: PETSc.Vec, push: np.ndarray | float = 0.0) -> tuple[PETSc.Vec, np.ndarray]:
+    def _with_rows(
+        self, d: PETSc.Vec, push: np.ndarray | float = 0.0
+    ) -> tuple[PETSc.Vec, np.ndarray]:
         """Corrects d, so that the forces of the rows are `push` plus their stiffness times it."""
         if not self._rows:
             return d, np.zeros(0)
