@@ -26,6 +26,7 @@ PANELS = {
     "drag": [0, 2],
     "flow": [0, 2],
     "heating": [1, 2, 3],
+    "mould": [1, 3],
     "plume": [3, 1, 2],
     "species": [0, 1, 2],
 }

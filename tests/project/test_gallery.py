@@ -12,12 +12,12 @@ from experiments.robustness import pde
 from problems import kinetics
 
 ROOT = Path(__file__).parents[2]
-# The objective, SQP iterations and Krylov iterations of version 0.2.0 at these sizes, on one rank.
+# The objective, SQP iterations and Krylov iterations at these sizes, on one rank.
 PINNED = {
     "aquifer": (80.51391347, 8, 142),
     "boundary": (0.02149354698, 2, 16),
     "burgers": (0.007877948327, 5, 29),
-    "ceiling": (0.2161852856, 9, 26),
+    "ceiling": (0.2161852856, 1, 9),
     "chance": (0.007093241373, 14, 86),
     "coefficient": (0.0006287221719, 8, 82),
     "distributed": (0.1476636449, 2, 23),
@@ -26,7 +26,7 @@ PINNED = {
     "flow": (0.01653200137, 8, 63),
     "heating": (0.02745653689, 2, 46),
     "kinetics": (0.001237687034, 16, 56),
-    "mould": (1.0, 1, 1),
+    "mould": (353.3786463, 1, 23),
     "obstacle": (0.004573692067, 10, 61),
     "plume": (0.01080024175, 2, 18),
     "preheat": (0.03973313066, 6, 14),
@@ -37,7 +37,7 @@ PINNED = {
     "sparse": (0.01784757485, 1, 2),
     "species": (0.003790725009, 5, 98),
     "subsurface": (26.56748032, 7, 51),
-    "topology": (2.069509482, 22, 100),
+    "topology": (2.059183997, 19, 68),  # one of several local minima
     "uncertain": (0.005150442376, 2, 13),
     "wave": (0.02623097859, 3, 99),
 }

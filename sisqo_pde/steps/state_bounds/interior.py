@@ -21,6 +21,7 @@ _STEP_ERROR = 1e-3  # as a share of the step, where the model is not the true pr
 # interior, and bounds that cannot be met end at their least violation.
 _SOFTNESS = 1e-14
 _UNMET = 1e-5  # a violation that is no rounding error, relative to the state
+_NEAR = 5.0  # the error after a step is mostly below its length by so much
 _PATIENCE = 6  # solutions in a row that are no better than the best
 _WARM_MARGIN = 100.0  # old multipliers may sit on the wrong nodes, and need room to move
 
@@ -49,7 +50,7 @@ class InteriorPoints:
             if give_way or iterations >= subproblem.max_iterations:
                 return Tangential(None, iterations, Breakdown("krylov_stalled"))
             wanted = search.wanted()
-            if left > wanted and not search.unmet():
+            if left > _NEAR * wanted and not search.unmet():
                 continue
             solution = search.solution()
             candidate = program.judge(solution)
