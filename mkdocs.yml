@@ -66,7 +66,6 @@ nav:
       - options.md
       - reduced.md
       - cluster.md
-      - docker.md
       - reference.md
   - Behind it:
       - method.md

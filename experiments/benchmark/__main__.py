@@ -3,8 +3,8 @@
 Results are kept in --out, so a second call runs only what is missing. A run over 20 s is not
 repeated, and neither is a variant of a rival that another variant clearly beats.
 
-These studies have options of their own, which NAME --help lists: flow, heat, levels, limits,
-memory, posterior, topology, uncertain and work.
+These studies have options of their own, which NAME --help lists: ablation, flow, heat, levels,
+limits, memory, posterior, topology, uncertain and work.
 """
 
 import argparse
@@ -17,7 +17,10 @@ from experiments.benchmark.store import Store
 from experiments.benchmark.suites import LIMIT, PAPER_LIMIT, QUICK_PAPER_LIMIT, suites
 from sisqo_pde.errors import InputError
 
-STUDIES = "flow", "heat", "levels", "limits", "memory", "posterior", "topology", "uncertain", "work"
+STUDIES = (
+    *("ablation", "flow", "heat", "levels", "limits"),
+    *("memory", "posterior", "topology", "uncertain", "work"),
+)
 
 
 def main(arguments: list[str] | None = None) -> int:
