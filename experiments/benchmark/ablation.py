@@ -27,7 +27,6 @@ SMALL = {"cells": 10, "steps": 8, "terms": 12}
 # Those that no plan names: the method that is each, and what stands in for it.
 METHODS: dict[str, tuple[type, str, Callable[..., Any]]] = {
     "interior_start": (ActiveSetSolve, "_may_go_inside", lambda _: False),
-    "gradient_step": (ActiveSetSolve, "_descend", lambda _, best, __: best),
     "cut_off_step": (ActiveSetSolve, "_along", lambda _, best, *__: best),
     "doubled_step": (FeasibleSearch, "stretched", lambda _, move: move),
     "bent_step": (FeasibleSearch, "_bent", lambda self, size: self.iterate.x + size * self.d),
@@ -62,6 +61,7 @@ def _problems() -> Iterator[tuple[str, Callable[[], Any]]]:
         yield f"{name}, {cells}²", of(large, name, cells)
     for name in "distributed", "boundary":
         yield f"{name}, 40³", of(large, name, 40, 3)
+    yield "uncertain, 32²", of(sp.load_problem, "uncertain", cells=32, terms=64)
     yield "heat, 96²", of(lambda: heat_solvers.problem(sp.unit_mesh(96), 20))
     yield "heating, capped", of(lambda: replace(sp.load_problem("heating"), state_upper=1.0))
 

@@ -18,7 +18,7 @@ from sisqo_pde.sampling.estimators import Estimator, Sample
 from sisqo_pde.sqp.metric import Metric
 from sisqo_pde.sqp.sisqo import Step
 from sisqo_pde.sqp.solver import TIGHTEST, Errors, StepSolver
-from sisqo_pde.sqp.subproblem import Accuracy, Iterate
+from sisqo_pde.sqp.subproblem import ROUNDING, Accuracy, Iterate
 
 _FIRST = 1e-4  # the fall of the residual in a first solve, which only finds the control's size
 _SAFETY = 0.3  # a solve aims at this share of the error that is allowed
@@ -156,7 +156,8 @@ class Stopping:
         whole = max(verdict.scale, control_length(self._model, steps.metric, iterate.x))
         limit = min(self.target * whole, 1e3 * iterate.rounding)
         if steps.solves_state:  # its residual is the true reduced gradient
-            limit = max(limit, self.target * verdict.scale)
+            noise = ROUNDING * steps.metric.dual_norm(iterate.gradient)  # all that a zero has
+            limit = max(limit, self.target * verdict.scale if verdict.scale else noise)
         return verdict.exact and iterate.residual <= limit and not self.paper_test
 
     def needs_no_step(self, verdict: Verdict) -> bool:

@@ -36,6 +36,11 @@ def test_a_dense_qp_takes_over_where_gmres_stalls_in_time():
     assert max(twin.errors(result).values()) < combinations.ALLOWED
 
 
+@pytest.mark.parametrize("seed", [300, 428])
+def test_mixes_that_end_at_rounding_error_converge(seed):
+    assert combinations.run(seed)["verdict"] == "solved"
+
+
 def test_those_seeds_have_every_feature(monkeypatch):
     used = set()
 

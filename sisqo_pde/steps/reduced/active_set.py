@@ -105,11 +105,9 @@ class ActiveSetSolve:
                 (trial, face), misses, damping = self._from_inside(trial), 1, 0.0
             elif misses % _PATIENCE == 0:  # one step uphill is often the way to the right set
                 damping = 10 * max(damping, 1 + self._subproblem.shift)
+                trial, face, most = best, own, max(most, damping)
                 if misses >= 3 * _PATIENCE:
-                    before, best = best, self._descend(best, 1 / (1 + damping))
-                    if best is before:
-                        break
-                trial, face, most = best, self._face(best.step, best.found), max(most, damping)
+                    break
         # A more convex subproblem is an easier one.
         return Tangential(self._judge(best), self._iterations, shift=math.sqrt(most))
 
@@ -228,15 +226,3 @@ class ActiveSetSolve:
         self._iterations, self._was_inside = self._iterations + search.iterations, True
         trial = self._trial(step)
         return trial, self._face(step, region.stationarity(step, trial.gradient, held))
-
-    def _descend(self, start: _Trial, length: float) -> _Trial:
-        """A projected gradient step with sufficient decrease, which rules out cycles."""
-        piece, slope = self._region.piece(start.step, start.found)
-        downhill = -(start.gradient + slope) / piece.diagonal
-        for _ in range(20):
-            trial = self._trial(piece.project(start.step + length * downhill)[0])
-            linear = piece.dot(start.gradient + slope, trial.step - start.step)
-            if self._rise(start, trial) <= 1e-4 * linear < 0:
-                return trial
-            length /= 10
-        return start

@@ -15,6 +15,7 @@ from sisqo_pde.steps.reduced.feasible_set import FeasibleSet
 from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric
 
 _SOLVED = 1e-12  # of J u, beside its terms
+_ROUNDING = 1e-14
 
 
 class Solution(NamedTuple):
@@ -73,10 +74,13 @@ class Program:
         found = region.stationarity(step, gradient - self._pull)
         forces = more + metric.layout.join(None, found.residual - gradient)
         self.change = bounds.image(self.point.x, u)
+        # Limits hold only to rounding, and near the end their forces' work would hide the gain.
+        work = bounds.comm.allreduce(abs(bounds.multipliers) @ abs(self.values))
+        noise = _ROUNDING * float(work + abs(subproblem.iterate.gradient).dot(abs(self.point.x)))
         kept = NonsmoothChange(
             self.whole_region.cost_rise(0 * step, self._normal)
             + bounds.rise(bounds.values(self.point.x), self._moved),
-            region.cost_rise(0 * step, step) + bounds.rise(self.values, self.change),
+            region.cost_rise(0 * step, step) + bounds.rise(self.values, self.change) - noise,
         )
         negligible = _SOLVED * (elimination.coupling @ metric.control.vector(step)).norm()
         return subproblem.judge(u, delta, forces, negligible, kept)
