@@ -19,7 +19,7 @@ type StepMethod = Literal[
 type Preconditioner = Literal[
     "none", "own", "scaling", "matching", "control_metric", "coarse_space", "time_modes"
 ]
-type StateMethod = Literal["none", "factor", "multigrid"]
+type StateMethod = Literal["none", "factor", "multigrid", "blocks"]
 # What a plan can do without.
 type Part = Literal[
     "gmres",
@@ -29,6 +29,7 @@ type Part = Literal[
     "time_modes",
     "nominal_pde",
     "multigrid",
+    "blocks",
     "barrier_matching",
     "dense_qp",
 ]
@@ -52,6 +53,7 @@ _WORDS = {
     "inexact_solves": "inexact solves with the state operator",
     "factor": "a factorization",
     "multigrid": "algebraic multigrid",
+    "blocks": "GMRES, with multigrid for the blocks of the velocity and the pressure",
 }
 
 
@@ -132,6 +134,11 @@ class Tuning:
     factor_exact: Mapping[int, int] = field(default_factory=lambda: {2: 2_500_000, 3: 50_000})
     factor_rough: Mapping[int, int] = field(default_factory=lambda: {2: 100_000, 3: 5_000})
     factor_convex: Mapping[int, int] = field(default_factory=lambda: {2: 50_000, 3: 5_000})
+    # The most to factor of a flow: steady, and in time, where a factor serves many more solves.
+    factor_flow: Mapping[int, int] = field(default_factory=lambda: {2: 1_000_000, 3: 15_000})
+    factor_flow_in_time: Mapping[int, int] = field(
+        default_factory=lambda: {2: 2_500_000, 3: 150_000}
+    )
     # From here on, a second outer iteration costs more than it can save.
     one_step: int = 20_000
     # Beyond so many iterations, another solver is quicker than GMRES.
@@ -165,6 +172,7 @@ class Tuning:
 
 
 TUNED = Tuning()
+_NO_BLOCKS = "GMRES with the blocks of the flow did not converge, so the operator is factored."
 _SMALL_COARSE = 200, 600  # a very stiff problem with so many states gets up to so many coarse ones
 
 # What a run on the controls alone takes, as measured: vectors like the controls, without limits and
@@ -286,7 +294,7 @@ class Planner:
     """Chooses the plans of one run. `random`: the PDE is a random one, at its mean inputs."""
 
     def __init__(self, options: Options, tuning: Tuning = TUNED, random: bool = False) -> None:
-        self.options, self.tuning, self._random = options, tuning, random
+        self.options, self.tuning, self.random = options, tuning, random
         self._plan: SolverPlan | None = None
         self._failed: tuple[Part, ...] = ()
         self._for_steps: dict[str, Any] = {}
@@ -365,7 +373,7 @@ class Planner:
 
     @property
     def _automatic(self) -> bool:
-        return self.options.step_solver == "auto" and not self._random
+        return self.options.step_solver == "auto" and not self.random
 
     def _allows(self, part: Part) -> bool:
         return part not in self._failed + self.tuning.without
@@ -378,6 +386,23 @@ class Planner:
         limits = tuning.factor_exact if exact else tuning.factor_rough
         limits = tuning.factor_convex if self._few_solves else limits
         return not self._allows("multigrid") or size <= limits.get(dim, math.inf)
+
+    def splits(self, size: int, dim: int, in_time: bool) -> bool:
+        """Whether a flow gets a block preconditioner, or else a factor."""
+        if (asked := self.options.linear_solver) != "auto":
+            return asked == "multigrid"
+        limits = self.tuning.factor_flow_in_time if in_time else self.tuning.factor_flow
+        return self._allows("blocks") and size > limits.get(dim, math.inf)
+
+    def give_up_blocks(self) -> bool:
+        """In the middle of a solve, for a factor. False if they were asked for."""
+        if self.options.linear_solver != "auto":
+            return False
+        self._failed += ("blocks",)
+        if plan := self._plan:
+            reasons = *plan.reasons[:-1], _NO_BLOCKS
+            self._plan = replace(plan, state_solver="factor", failed=self._failed, reasons=reasons)
+        return True
 
     def coarse_size(self, states: int, dim: int, stiffness: float, limited: bool) -> int:
         """The unknowns of a coarse space, or 0 where it would not pay."""
@@ -417,7 +442,7 @@ class Planner:
     def _full_space(self, facts: Facts) -> SolverPlan | None:
         asked, before = self.options.step_solver, self._plan
         was_reduced = before is not None and before.preconditioner not in ("own", "matching")
-        if facts.limited or asked == "projected" or self._random or was_reduced:
+        if facts.limited or asked == "projected" or self.random or was_reduced:
             return None
         if facts.own_metric:
             return _plan("minres", "own", "The problem gives a metric of its own.")
@@ -450,7 +475,7 @@ class Planner:
             why = "The tracking term outweighs the regularization on the smooth modes."
             plan = replace(plan, preconditioner="coarse_space", reasons=(*plan.reasons, why))
             faithful = facts.coarse_space == "lattice"
-            gmres = faithful and facts.convex and facts.definite and not self._random
+            gmres = faithful and facts.convex and facts.definite and not self.random
             gmres = gmres and self._allows("gmres") and facts.multigrid_is_quick()
         elif self._allows("time_modes") and facts.time_modes:
             why = "The steps share a few symmetric matrices, and diffusion damps the rough modes."
@@ -506,10 +531,12 @@ class Planner:
         return self.plan
 
     def _why_state_solver(self, method: StateMethod, facts: Facts) -> str:
-        if self.options.linear_solver == method:
-            return f"linear_solver={method} was asked for."
+        if (asked := self.options.linear_solver) == ("multigrid" if method == "blocks" else method):
+            return f"linear_solver={asked} was asked for."
+        if "blocks" in self._failed:
+            return _NO_BLOCKS
         size = f"{facts.states:,} unknowns in {facts.dim}D"
-        if method == "multigrid":
+        if method != "factor":
             return f"At {size}, multigrid is quicker than a factorization."
         if "multigrid" in self._failed or not self.factors(facts.states, facts.dim, exact=True):
             return "Multigrid does not suit the state operator, so it is factored."

@@ -23,22 +23,24 @@ from sisqo_pde.process.memory import resident_memory
 
 # Each has a problem, its cells and its steps.
 FREE = [(name, 64, 200) for name in ("heat", "convection", "heat curves", "convection curves")]
-BUDGETED = [("heat curves", 96, 2000), ("wake", 12, 100)]
+BUDGETED = [("heat curves", 96, 2000), ("wake", 8, 150)]
 LONG = "wake", 20, 1000
 
 
 def problem(name: str, cells: int, steps: int) -> sp.ControlProblem:
     if name == "wake":
-        return sp.load_problem("wake", cells=cells, steps=steps, end=min(10.0, steps / 10))
+        return sp.load_problem("wake", cells=cells, steps=steps, end=steps / 100)
     heat = heat_solvers.problem(sp.unit_mesh(cells), steps)
+    assert heat.time
     w, z, [v], residual = heat.state, heat.control, heat.residual.arguments(), heat.residual
     if "convection" in name:
         residual += (20 * w.dx(0) + 10 * w.dx(1)) * v * ufl.dx
     if "curves" not in name:
         return replace(heat, residual=residual)
     power, x = fem.Constant(w.function_space.mesh, np.zeros(2)), ufl.SpatialCoordinate(w)
-    source = {z: power[0] * x[0] + power[1] * x[1] ** 2}
-    residual, objective = (ufl.replace(form, source) for form in (residual, heat.objective))
+    residual = ufl.replace(residual, {z: power[0] * x[0] + power[1] * x[1] ** 2})
+    [wanted] = heat.time.data
+    objective = 0.5 * ((w - wanted) ** 2 + 1e-3 * ufl.inner(power, power)) * ufl.dx
     return replace(heat, control=power, residual=residual, objective=objective)
 
 
@@ -99,9 +101,10 @@ def main(argv: list[str] | None = None) -> None:
             _show(own[0] if own else LONG, files[0], memory=600, max_iterations=2)
             return None
         for case in own or (FREE if given.part == "free" else BUDGETED):
-            free = _show(case, files[0])
+            few = {"max_iterations": 2} if case[0] == "wake" else {}
+            free = _show(case, files[0], **few)
             if given.part == "budget":
-                _show(case, files[1], memory=round(given.share * free["bytes"] / 1e6, 1))
+                _show(case, files[1], memory=round(given.share * free["bytes"] / 1e6, 1), **few)
                 first, second = map(np.load, files)
                 error = np.linalg.norm(first - second) / np.linalg.norm(first)
                 print(f"| the controls differ by {error:.0e} |", flush=True)

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,6 +12,7 @@ import ufl
 from dolfinx import cpp, fem, la, mesh
 from petsc4py import PETSc
 
+from sisqo_pde.fem.components import ComponentSum, ScalarSpaces, has_components, split_by_components
 from sisqo_pde.fem.matrices import MatrixSum
 from sisqo_pde.fem.random_inputs import RandomInputs
 from sisqo_pde.fem.unknowns import Variable, projected, pulled
@@ -20,6 +22,8 @@ from sisqo_pde.process.compiler import precompiled
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.statement import analysis
 from sisqo_pde.statement.values import on_domain
+
+_BY_COMPONENTS = 20_000  # rows from which the time to assemble outweighs that to compile more forms
 
 
 def _same_dofs(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
@@ -45,6 +49,7 @@ class Assembler:
         self._entity_maps, self.slots, self.variables = entity_maps, slots, variables
         self._masses: list[tuple[fem.FunctionSpace, PETSc.Mat]] = []
         self._patterns: list[tuple[fem.FunctionSpace, cpp.la.SparsityPattern]] = []
+        self.scalar_spaces = ScalarSpaces()
 
     def compile(self, form: ufl.Form) -> fem.Form:
         domain = form.integrals()[0].ufl_domain()
@@ -56,9 +61,22 @@ class Assembler:
         return fem.form(form, jit_options=cached, entity_maps=self._entity_maps if mixed else None)
 
     def matrix(self, form: ufl.Form) -> PETSc.Mat:
-        total = self.empty_matrix(form, self.compile(form))
+        blocks = self.by_components(form)
+        total = (
+            ComponentSum(form, blocks) if blocks else self.empty_matrix(form, self.compile(form))
+        )
         total.add()
         return total.collect()
+
+    def by_components(self, form: ufl.Form) -> list[Any]:
+        """The scalar blocks of a bilinear form. Empty where it is better assembled whole."""
+        spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        dofmap, domain = spaces[0].dofmap, form.integrals()[0].ufl_domain()
+        pays = dofmap.index_map.size_global * dofmap.index_map_bs >= _BY_COMPONENTS
+        pays = pays and any(argument.ufl_shape for argument in form.arguments())
+        if not (pays and all(s.mesh.ufl_domain() == domain and has_components(s) for s in spaces)):
+            return []
+        return split_by_components(form, self.scalar_spaces, self.compile)
 
     def empty_matrix(self, form: ufl.Form, compiled: fem.Form) -> MatrixSum:
         """Forms over all cells of one scalar space share a pattern, which is costly to find."""
@@ -173,6 +191,10 @@ class VectorSum:
     def clear(self) -> None:
         self._total.array[:] = 0
 
+    def largest(self) -> float:
+        """Of this rank's entries, those that are no unknowns too."""
+        return float(abs(self._total.array).max(initial=0))
+
     def collect(self) -> dict[int, PETSc.Vec]:
         """The assembled vector, for each part of x that moves the variable."""
         self._total.scatter_reverse(la.InsertMode.add)
@@ -187,7 +209,7 @@ class MatrixTerm(Term):
     ) -> None:
         super().__init__(assembler, form)
         self.rows, self.columns = rows, columns
-        self._full: MatrixSum | None = None
+        self._full: MatrixSum | ComponentSum | None = None
         self._space, self._collected = rows.function.function_space, False
         # Source, tracking and cost are often multiples of one mass matrix.
         self._is_multiple = (
@@ -201,9 +223,16 @@ class MatrixTerm(Term):
     def multiple(self) -> float | None:
         return analysis.mass_multiple(self.form) if self._is_multiple else None
 
+    @cached_property
+    def _scalar_blocks(self) -> list[Any]:
+        """Each would evaluate the unknowns anew, so a form that depends on them stays whole."""
+        return [] if self.random or self.varies else self._assembler.by_components(self.form)
+
     def clear(self) -> None:
         if self._full is not None:
             self._full.clear()
+        elif self._scalar_blocks:
+            self._full = ComponentSum(self.form, self._scalar_blocks)
         elif not self._is_multiple:
             self._full = self._assembler.empty_matrix(self.form, self.compiled)
 

@@ -12,6 +12,7 @@ from sisqo_pde.fem.discretization import Discretization
 from sisqo_pde.fem.matrices import lumped
 from sisqo_pde.fem.places import place
 from sisqo_pde.fem.unknowns import as_matrix, owned_size
+from sisqo_pde.linalg.blocks import filled
 from sisqo_pde.process.parallel import together
 from sisqo_pde.sqp.state_bounds import StateBounds
 from sisqo_pde.statement.elements import entries_of, has_point_values, unmixed_parts
@@ -128,7 +129,19 @@ def state_bounds(forms: Discretization, time: float | None = None) -> Pair | Non
     if all(value is None for value in given.values()):
         return None
     lower, upper = (_on_state(forms.convert_to_state, given[side], side, time) for side in _OPEN)
+    if ties := forms.state.ties:
+        owned = owned_size(forms.state.space)
+        own = [np.nan_to_num(side[:owned]) / 4 for side in (lower, upper)]
+        copied = [(ties @ filled(ties.createVecRight(), side)).array_r.copy() for side in own]
+        if forms.comm.allreduce(not np.allclose(own, copied, 1e-9, 1e-12), op=MPI.LOR):
+            raise InputError("The bounds on a periodic state must be periodic too.")
     with together(forms.comm):
+        for constant in forms.null_space.constants:
+            if (np.isfinite(lower) | np.isfinite(upper))[constant.entries].any():
+                raise InputError(
+                    f"A constant can be added to {constant.name}, so a zero mean fixes it. That "
+                    "does not go with bounds on it. Give it a Dirichlet condition at one node."
+                )
         return _checked(lower, upper, " of the state")
 
 
@@ -160,8 +173,7 @@ def breach(
 
 def contradiction(forms: Discretization, bounds: Pair, time: float | None = None) -> str:
     """A message, if the Dirichlet values that the state holds now break these bounds."""
-    fixed = np.ones(owned_size(forms.state.space), dtype=bool)
-    fixed[forms.state.free] = False
+    fixed = forms.fixed[: owned_size(forms.state.space)].copy()
     for part, lift in forms.variables[0].lifts.items():
         if part:
             fixed &= as_matrix(lift).getRowSum().array_r == 0

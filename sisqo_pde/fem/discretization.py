@@ -14,12 +14,15 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from sisqo_pde.errors import InputError
+from sisqo_pde.fem import periodic
 from sisqo_pde.fem.assembly import Assembler, MatrixTerm, VectorSum
+from sisqo_pde.fem.components import ScalarSpaces
 from sisqo_pde.fem.controls import Control, as_function
 from sisqo_pde.fem.form_sum import FormSum
 from sisqo_pde.fem.functional import Functional
 from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.fem.matrices import lumped, selection
+from sisqo_pde.fem.null_space import FreeConstant, NullSpace, free_constants, with_arguments
 from sisqo_pde.fem.prior_term import PriorTerm
 from sisqo_pde.fem.random_inputs import RandomInputs
 from sisqo_pde.fem.unknowns import (
@@ -28,12 +31,15 @@ from sisqo_pde.fem.unknowns import (
     Variable,
     everything,
     owned_size,
+    pulled,
     restricted,
 )
 from sisqo_pde.linalg.blocks import Layout
 from sisqo_pde.process.garbage import hold_communicators
 from sisqo_pde.statement import analysis
 from sisqo_pde.statement.analysis import differentiate
+from sisqo_pde.statement.doubts import doubt
+from sisqo_pde.statement.integrals import Constraint
 from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.statement.quadrature import with_fixed_quadrature
 from sisqo_pde.statement.values import Conversion
@@ -41,7 +47,7 @@ from sisqo_pde.statement.values import Conversion
 STATE, CONTROL = 0, 1
 
 
-def _state_unknown(problem: ControlProblem) -> Unknown:
+def _unfixed(problem: ControlProblem) -> np.ndarray:
     """Dirichlet entries take their values here, a later condition winning, and are no unknowns."""
     state = problem.state
     is_free = np.ones(len(state.x.array), dtype=bool)
@@ -51,14 +57,30 @@ def _state_unknown(problem: ControlProblem) -> Unknown:
     state.x.scatter_forward()
     if problem.comm.allreduce(not np.isfinite(state.x.array[~is_free]).all(), op=MPI.LOR):
         raise InputError("A Dirichlet condition holds a NaN or an infinity.")
-    unknown = Unknown(state, is_free[: owned_size(state.function_space)])
+    return is_free
+
+
+def _state_unknown(problem: ControlProblem, unfixed: np.ndarray, spaces: ScalarSpaces) -> Unknown:
+    space, ties = problem.state.function_space, None
+    is_free = unfixed[: owned_size(space)]
+    if problem.periodic is None and getattr(space.mesh, "periodic", None):
+        doubt(
+            "The mesh's file has periodic sides, but the problem does not. Give it "
+            "periodic=domain.periodic, or periodic=[] to say that they are separate."
+        )
+    if maps := problem._periodic:
+        ties, follows = periodic.ties(space, maps, is_free, spaces)
+        is_free = is_free & ~follows
+    unknown = Unknown(problem.state, is_free, ties)
+    unknown.scalar_spaces = spaces
     if unknown.size[1] == 0:
         raise InputError("The Dirichlet conditions fix the whole state. Use a finer mesh.")
     return unknown
 
 
 class Discretization:
-    def __init__(self, problem: ControlProblem, slots: RandomInputs) -> None:
+    def __init__(self, problem: ControlProblem, slots: RandomInputs, random: bool) -> None:
+        """`random`: some inputs will be samples, whose compatibility could not be checked."""
         hold_communicators(problem._meshes)
         self.problem, self.comm, self._slots = problem, problem.comm, slots
         self.mesh = problem.state.function_space.mesh
@@ -68,7 +90,8 @@ class Discretization:
         moving = {problem.state, *functions.values(), self.multiplier, *problem._observed}
         maps = [given.entity_map for given in functions if hasattr(given, "entity_map")]
         self.assembler = Assembler(maps, slots, moving)
-        self.state = _state_unknown(problem)
+        self.fixed = ~_unfixed(problem)  # among all local entries of the state
+        self.state = _state_unknown(problem, ~self.fixed, self.assembler.scalar_spaces)
         self.convert_to_state = Conversion(problem.state)
         self.controls = [Control(problem, *pair, self.assembler) for pair in functions.items()]
         self.control_layout = Layout(self.comm, [c.unknown.size for c in self.controls])
@@ -79,18 +102,51 @@ class Discretization:
         self._copies: dict[ufl.Mesh, dict[fem.Function, fem.Function]] = {}
         self._derive_pde(self._prepared(problem.residual))
         self._copy_scalars_to_facets()
-        self.objective, *self.integrals = (
-            Functional(self.assembler, form, self._prepared, self.variables, self.layout)
-            for form in problem._scalar_forms
-        )
+        constants = [] if random else self._free_constants()
+        states = [min(v.lifts) for v in self.variables if v.function in self._states]
+        self.null_space = NullSpace(self.state, constants, states)
+        self.constraints = list(problem.constraints)
+        self.objective, *self.integrals = map(self._functional, problem._scalar_forms)
         paid_once = self.integrals[-1] if problem._final else self.objective
         parts = enumerate(self.controls, start=CONTROL)
         paid_once.priors = [PriorTerm(c.prior, c.unknown, i) for i, c in parts if c.prior]
 
+    def _functional(self, form: ufl.Form) -> Functional:
+        parts = self.variables, self.layout, self.null_space
+        return Functional(self.assembler, form, self._prepared, *parts)
+
+    @property
+    def _states(self) -> set[fem.Function]:
+        return {self.state.function, *(self.problem.time._previous if self.problem.time else ())}
+
+    def _free_constants(self) -> list[FreeConstant]:
+        time = self.problem.time
+        if time and not self.state.space.ufl_element().is_mixed:  # the past fixes them
+            return []
+        by_states = (terms for terms in self.jacobian if terms)
+        jacobians = [
+            [t.form for t in terms]
+            for terms in by_states
+            if terms[0].columns.function in self._states
+        ]
+        changing = {*self.assembler.variables, *(time._changing if time else ())}
+        if time and time.dt is not None:  # it is never zero
+            changing.remove(time.dt)
+            time.dt.value = time._lengths[0]
+        return free_constants(self.state, self.fixed, self.assembler, jacobians, changing)
+
+    def constrain(self, constant: FreeConstant) -> None:
+        """The controls have to keep the residual at zero for the test function 1."""
+        form = sum(with_arguments([self.problem.residual], [constant.one]))
+        name, in_time = f"compatibility of {constant.name}", self.problem.time is not None
+        self.constraints.append(Constraint(form, 0.0, 0.0, name=name, every_step=in_time))
+        self.integrals.append(self._functional(form))
+
     def _variables(self) -> list[Variable]:
         """The state, the controls, and the state at each set of sensors."""
         controls = dict(enumerate(self.controls, start=CONTROL))
-        lifts = {i: c.dirichlet_lift() for i, c in controls.items() if any(c.dirichlet)}
+        steering = {i: c for i, c in controls.items() if any(c.dirichlet)}
+        lifts = {i: self.state.tied(c.dirichlet_lift()) for i, c in steering.items()}
         state: dict[int, Lift] = {STATE: self.state} | lifts
         variables = [Variable(self.state.function, state)]
         variables += [Variable(c.function, {i: c.unknown}) for i, c in controls.items()]
@@ -163,7 +219,7 @@ class Discretization:
         if setting.parent or len(self.variables[STATE].lifts) > 1:
             for bc in self.problem.bcs:
                 bc.set(self.state.function.x.array)
-        self.state.load(state)
+        self.state.load(self.null_space.centered(state))
         for observed, matrix in self._sensors.items():
             source = matrix.createVecRight()
             source.array[:] = self.state.function.x.array[: source.local_size]
@@ -172,6 +228,4 @@ class Discretization:
     @cached_property
     def state_lumps(self) -> PETSc.Vec:
         """A diagonal stand-in for the mass matrix of the state's unknowns."""
-        return self.state.vector(
-            lumped(self.assembler.mass(self.state.space)).array_r[self.state.free]
-        )
+        return pulled(lumped(self.assembler.mass(self.state.space)).array_r, self.state)

@@ -47,9 +47,9 @@ class FormFields:
         forms = self._forms
         if group == "constraints":
             return forms.state.vector(fields["adjoint"].x.array[forms.state.free])
-        unknowns = [forms.state, *(control.unknown for control in forms.controls)]
-        values = (np.ravel(storage(fields[name])) for name in ("state", *self._names))
-        return forms.layout.join(*(v[u.free] for v, u in zip(values, unknowns, strict=True)))
+        pairs = zip(self._names, forms.controls, strict=True)
+        controls = (np.ravel(storage(fields[name]))[c.unknown.free] for name, c in pairs)
+        return forms.layout.join(forms.null_space.unknowns(fields["state"].x.array), *controls)
 
     def given(self) -> dict[str, Any]:
         """The problem's own state and controls, by the names of `unpack`."""

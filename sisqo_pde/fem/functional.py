@@ -10,6 +10,7 @@ from ufl.algorithms import expand_derivatives
 from sisqo_pde.fem.assembly import Assembler, MatrixTerm
 from sisqo_pde.fem.form_sum import FormSum
 from sisqo_pde.fem.input_values import InputValues
+from sisqo_pde.fem.null_space import NullSpace
 from sisqo_pde.fem.prior_term import PriorTerm
 from sisqo_pde.fem.unknowns import Variable
 from sisqo_pde.linalg.blocks import Block, Layout, low_rank, scaled
@@ -47,16 +48,17 @@ class Functional:
         prepared: Callable[[ufl.Form], list[ufl.Form]],
         variables: Sequence[Variable],
         layout: Layout,
+        null_space: NullSpace,
     ) -> None:
         self._slots, self._layout, self.inputs = assembler.slots, layout, analysis.inputs(form)
         outer = [i for i in form.integrals() if integrated_in(ufl.Form([i]))]
         plain = [i for i in form.integrals() if not integrated_in(ufl.Form([i]))]
         self._plain = FormSum(
-            assembler, prepared(ufl.Form(plain)) if plain else [], variables, layout
+            assembler, prepared(ufl.Form(plain)) if plain else [], variables, layout, null_space
         )
         self._outer = _Outer(ufl.Form(outer)) if outer else None
         self._inner = [
-            Functional(assembler, value.integral_of, prepared, variables, layout)
+            Functional(assembler, value.integral_of, prepared, variables, layout, null_space)
             for value in (self._outer.integrals if self._outer else [])
         ]
         self._random = bool(outer) and analysis.depends(ufl.Form(outer), self._slots.terminals)

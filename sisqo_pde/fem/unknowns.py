@@ -1,7 +1,7 @@
 """Functions whose entries follow from the unknowns."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -9,8 +9,9 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from sisqo_pde.fem.components import ScalarSpaces
 from sisqo_pde.fem.matrices import selection
-from sisqo_pde.linalg.blocks import transposed_product, zeros
+from sisqo_pde.linalg.blocks import filled, transposed_product, zeros
 
 
 def owned_size(space: fem.FunctionSpace) -> int:
@@ -25,10 +26,17 @@ def _component_entries(space: fem.FunctionSpace) -> list[np.ndarray]:
 
 
 class Unknown:
-    """The entries of `function` that `is_free` marks. The others keep their values."""
+    """The entries of `function` that `is_free` marks. The others keep their values.
 
-    def __init__(self, function: fem.Function, is_free: np.ndarray) -> None:
-        self.function, self.space = function, function.function_space
+    With `ties`, a matrix on all entries, some of the others copy theirs.
+    """
+
+    ties: PETSc.Mat | None = None
+
+    def __init__(
+        self, function: fem.Function, is_free: np.ndarray, ties: PETSc.Mat | None = None
+    ) -> None:
+        self.function, self.space, self.ties = function, function.function_space, ties
         self.comm = self.space.mesh.comm
         self.free = np.flatnonzero(is_free)
         self.size = len(self.free), self.comm.allreduce(len(self.free))
@@ -37,6 +45,15 @@ class Unknown:
         by_node = is_free.reshape(-1, block)
         whole_nodes = bool((by_node.all(axis=1) == by_node.any(axis=1)).all())
         self.block_size = block if self.comm.allreduce(whole_nodes, op=MPI.LAND) else 1
+
+    @cached_property
+    def kept(self) -> dict[Any, Any]:
+        """What solvers have worked out about these unknowns."""
+        return {}
+
+    @cached_property
+    def scalar_spaces(self) -> ScalarSpaces:
+        return ScalarSpaces()
 
     @cached_property
     def indices(self) -> PETSc.IS:
@@ -54,7 +71,12 @@ class Unknown:
     @cached_property
     def selection(self) -> PETSc.Mat:
         """The matrix that takes the unknowns to all entries."""
-        return selection(self.comm, owned_size(self.space), self.size, self.free, self.numbers)
+        own = selection(self.comm, owned_size(self.space), self.size, self.free, self.numbers)
+        return self.tied(own)
+
+    def tied(self, lift: PETSc.Mat) -> PETSc.Mat:
+        """A lift to the entries, which then also reaches those that copy them."""
+        return lift if self.ties is None else self.ties.matMult(lift)
 
     @cached_property
     def fields(self) -> list[np.ndarray]:
@@ -78,6 +100,9 @@ class Unknown:
         """Write the unknowns into the function, or into another one of its space."""
         function = self.function if function is None else function
         function.x.array[self.free] = values
+        if self.ties is not None:
+            owned = function.x.array[: owned_size(self.space)]
+            owned[:] = (self.ties @ filled(self.ties.createVecRight(), owned)).array_r
         function.x.scatter_forward()
         return function
 
@@ -95,6 +120,8 @@ def restricted(matrix: PETSc.Mat, rows: Unknown, columns: Unknown) -> PETSc.Mat:
     """The rows and columns of the unknowns. If those are all, this is `matrix` itself."""
     if rows.complete and columns.complete:
         return matrix
+    if rows.ties or columns.ties:
+        return projected(matrix, rows.selection, columns.selection)
     return matrix.createSubMatrix(rows.indices, columns.indices)
 
 
@@ -115,8 +142,9 @@ def as_matrix(lift: Lift) -> PETSc.Mat:
 
 def pulled(entries: np.ndarray, lift: Lift) -> PETSc.Vec:
     """L'b, for the entries of an assembled linear form."""
-    if isinstance(lift, Unknown):
+    if isinstance(lift, Unknown) and lift.ties is None:
         return lift.vector(entries[lift.free])
+    lift = as_matrix(lift)
     owned = lift.createVecLeft()
     owned.array[:] = entries[: owned.local_size]
     return transposed_product(lift, owned)

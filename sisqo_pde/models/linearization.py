@@ -48,7 +48,8 @@ class Linearization(ABC):
             parts = sorted({block.column for block in blocks})
             found = {j: summed([b.matrix for b in blocks if b.column == j]) for j in parts}
             if variable == STATE:
-                matrix = without_zeros(found[STATE]) if constant else found[STATE]
+                matrix = forms.null_space.operator(found[STATE])
+                matrix = without_zeros(matrix) if constant else matrix
                 found[STATE] = StateOperator(matrix, forms.state, self._policy)
             kept[variable] = found
         return kept[variable]

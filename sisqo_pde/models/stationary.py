@@ -13,6 +13,7 @@ from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.linalg.blocks import Block, Layout, block_matrix, scaled
 from sisqo_pde.linalg.elimination import Elimination
 from sisqo_pde.models.base import FormModel, is_affine, traits_of
+from sisqo_pde.models.compatibility import require_compatibility
 from sisqo_pde.models.linearization import Linearization
 from sisqo_pde.models.newton import newton
 from sisqo_pde.plan import Planner
@@ -25,10 +26,11 @@ from sisqo_pde.statement.problem import ControlProblem
 
 class StationaryModel(FormModel):
     def _set_up(self, problem: ControlProblem, planner: Planner) -> None:
-        forms = Discretization(problem, self.slots)
+        forms = Discretization(problem, self.slots, planner.random)
         self.forms, self.layout, self.setting = forms, forms.layout, InputValues({})
         self.fields = fields = FormFields(forms, self.saved, self.setting)
         self.start = fields.pack("variables", fields.given())
+        require_compatibility(forms, self._residuals)
         self.halves, on_state = forms.halves, bounds.state_bounds(forms)
         masses = [Block(i, i, c.mass) for i, c in enumerate(forms.controls, start=CONTROL)]
         self.controls = Controls(
@@ -36,7 +38,7 @@ class StationaryModel(FormModel):
             block_matrix(self.layout, self.layout, masses).mult,
             bounds.control_bounds(forms, on_state),
             bounds.sparsity_weights(forms),
-            IntegralLimits.of([(*c._limits, c.name, None) for c in forms.problem.constraints]),
+            IntegralLimits.of([(*c._limits, c.name, None) for c in forms.constraints]),
             self.layout.slices[CONTROL:],
             on_state
             and bounds.on_unknowns(forms, [on_state], None, bounds.contradiction(forms, on_state)),
@@ -45,6 +47,16 @@ class StationaryModel(FormModel):
         varying = any(term.varies for terms in forms.jacobian[CONTROL:] for term in terms)
         self.traits = traits_of(forms, [forms.objective], state_matters=varying)
         self.affine = is_affine(forms)
+
+    def _residuals(self, parts: list[np.ndarray]) -> list[tuple[PETSc.Vec, str]]:
+        return [(self.residual(self.layout.join(*parts), self.setting), "")]
+
+    def residual(self, x: PETSc.Vec, setting: InputValues) -> PETSc.Vec:
+        forms = self.forms
+        forms.load(x, setting)
+        forms.residual.clear()
+        add_means(forms.residual.terms, self.slots, None)
+        return forms.null_space.residual(forms.residual.collect()[STATE], x.array_r)
 
     def at(self, x: PETSc.Vec, setting: InputValues | None = None) -> "StationaryPoint":
         return StationaryPoint(self, x, setting or self.setting)
@@ -73,17 +85,11 @@ class StationaryPoint(Linearization):
     @cached_property
     def constraints(self) -> PETSc.Vec:
         if not self._forms.linear:
-            return self._residual(self.x)
+            return self._model.residual(self.x, self.setting)
         kept = self.setting.kept
         if "offset" not in kept:
-            kept["offset"] = self._residual(self._model.layout.join())
+            kept["offset"] = self._model.residual(self._model.layout.join(), self.setting)
         return kept["offset"] + self.jacobian @ self.x  # cheaper than an assembly
-
-    def _residual(self, x: PETSc.Vec) -> PETSc.Vec:
-        self._forms.load(x, self.setting)
-        self._forms.residual.clear()
-        add_means(self._forms.residual.terms, self._model.slots, None)
-        return self._forms.residual.collect()[STATE]
 
     @cached_property
     def jacobian(self) -> PETSc.Mat:

@@ -78,7 +78,9 @@ def refuse_floating(unknown: Unknown, matrix: PETSc.Mat, varies: bool = False) -
         cause += "coefficient may vanish next to them."
     else:
         cause += (
-            ", as in a pure Neumann problem. Add a Dirichlet condition or a term of order zero."
+            ", as in a pure Neumann problem. A zero mean stands in only for a constant, and not "
+            "with samples or a flux that is not conserved. Add a Dirichlet condition or a term of "
+            "order zero."
         )
     if varies:
         cause += f" This may hold only at the present values, as for w**3 at 0: then {_NEW_START}"

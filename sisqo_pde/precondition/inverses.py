@@ -28,13 +28,13 @@ type Use = Literal["brief", "normal", "heavy"]  # some tens of solves, about 100
 # In 2D, PETSc's own factor is four times quicker to apply than that of MUMPS, but slow to compute.
 # It pays up to these numbers of unknowns.
 _OWN_FACTOR: dict[Use, int] = {"brief": 30_000, "normal": 150_000, "heavy": 1_200_000}
-_GAMG: dict[str, object] = {
+GAMG: dict[str, object] = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
     "pc_gamg_coarse_eq_limit": 1000,
 }
 # For a scalar equation one symmetric Gauss-Seidel sweep does the work of two Chebyshev steps.
-_SCALAR_SMOOTHER: dict[str, object] = {
+SCALAR_SMOOTHER: dict[str, object] = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
@@ -181,12 +181,12 @@ class Inverse:
             modes = low_energy_modes(self._unknown)
             self.matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=modes))
         if self.matrix.getNearNullSpace():
-            return _GAMG
+            return GAMG
         if not self.symmetric:  # Chebyshev needs real eigenvalues
-            return _GAMG | _SCALAR_SMOOTHER
+            return GAMG | SCALAR_SMOOTHER
         # Across ranks the sweep is block Jacobi, which diverges undamped for higher degrees.
         damped = self.matrix.comm.size > 1 and space.ufl_element().embedded_superdegree > 1
-        return _GAMG | _SCALAR_SMOOTHER | ({"mg_levels_ksp_type": "chebyshev"} if damped else {})
+        return GAMG | SCALAR_SMOOTHER | ({"mg_levels_ksp_type": "chebyshev"} if damped else {})
 
     def _factor(self, use: Use) -> None:
         """With PETSc's own factor where that pays and is accurate, else with one that pivots."""

@@ -39,7 +39,7 @@ from sisqo_pde.steps.full_space.condensed import Condensation, CondensedSteps
 from sisqo_pde.steps.full_space.minres import KrylovSteps
 
 _UNEVEN = 0.5  # relative distance of a weight from a constant
-_DRIFT = 4.0  # the factor by which a weight may change before the metric is renewed
+DRIFT = 4.0  # the factor by which a weight may change before the metric is renewed
 
 
 def total(matrices: Sequence[PETSc.Mat]) -> float:
@@ -47,11 +47,14 @@ def total(matrices: Sequence[PETSc.Mat]) -> float:
     return float(sum(matrix.getRowSum().sum() for matrix in matrices))
 
 
-def _even(matrices: Sequence[PETSc.Mat], reference: PETSc.Vec) -> bool:
-    diagonal = sum((matrix.getDiagonal() for matrix in matrices), reference.duplicate())
+def is_even(diagonal: PETSc.Vec, reference: PETSc.Vec) -> bool:
     ratio = diagonal / reference
     mean = ratio.sum() / ratio.size
     return bool(ratio.min()[1] > 0 and (ratio - mean).norm() <= _UNEVEN * mean * ratio.size**0.5)
+
+
+def _even(matrices: Sequence[PETSc.Mat], reference: PETSc.Vec) -> bool:
+    return is_even(sum((m.getDiagonal() for m in matrices), reference.duplicate()), reference)
 
 
 def is_possible(forms: Discretization, operators: Operators) -> bool:
@@ -68,22 +71,33 @@ def is_possible(forms: Discretization, operators: Operators) -> bool:
     )
 
 
-def fits(forms: Discretization, operators: Operators) -> bool:
-    """Whether it is good."""
-    hessian, coupling = forms.objective.terms_at, forms.jacobian[CONTROL]
+def acts_everywhere(forms: Discretization) -> bool:
+    """Whether source, tracking and cost are all of order zero, on the whole mesh."""
+    hessian, coupling, control = (
+        forms.objective.terms_at,
+        forms.jacobian[CONTROL],
+        forms.controls[0],
+    )
     terms = [*hessian(STATE, STATE), *hessian(CONTROL, CONTROL), *coupling]
-    state, control = forms.state.function, forms.controls[0].function
-    if (
-        forms.controls[0].scalars
+    return not (
+        len(forms.controls) > 1
+        or control.scalars
+        or any(control.dirichlet)
+        or forms.objective.nested
+        or forms.objective.priors
         or any(term.varies for term in hessian(CONTROL, CONTROL))
         or forms.problem.sensors
         or hessian(STATE, CONTROL)
-        or state.ufl_shape
-        or control.ufl_shape
-        or hasattr(control, "entity_map")
+        or hasattr(control.function, "entity_map")
         or any(term.form.coefficients() or analysis.has_geometry(term.form) for term in coupling)
         or not all(analysis.is_pointwise(t.form) and analysis.is_everywhere(t.form) for t in terms)
-    ):
+    )
+
+
+def fits(forms: Discretization, operators: Operators) -> bool:
+    """Whether it is good."""
+    shaped = forms.state.function.ufl_shape or forms.controls[0].function.ufl_shape
+    if shaped or not acts_everywhere(forms):
         return False
     # A penalty in A would inflate the norm of the state, and so loosen the stopping test.
     diagonal = abs(operators.state.matrix.getDiagonal())
@@ -104,7 +118,7 @@ def multiples(forms: Discretization, parameters: Parameters) -> tuple[float, flo
     return source, cost
 
 
-def _control_inverse(forms: Discretization, operators: Operators, policy: Policy) -> Inverse:
+def control_inverse(forms: Discretization, operators: Operators, policy: Policy) -> Inverse:
     control, terms = forms.controls[0], forms.objective.terms_at(CONTROL, CONTROL)
     method = "factor" if control.scalars else policy.method(control.unknown, exact=False)
     if not control.scalars and all(analysis.is_pointwise(term.form) for term in terms):
@@ -112,10 +126,28 @@ def _control_inverse(forms: Discretization, operators: Operators, policy: Policy
     return Inverse(summed(operators.diagonal(CONTROL)), "sisqo_control_", method, control.unknown)
 
 
+def condensation(
+    forms: Discretization,
+    operators: Operators,
+    cost: Inverse,
+    state_inverse: Apply,
+    response: Apply,
+) -> Condensation:
+    # By way of B, since a matrix of its own would add a twelfth to the memory of a run.
+    coupling, control = operators.coupling[0].matrix, forms.controls[0].unknown.vector(0.0)
+
+    def product(multipliers: PETSc.Vec, image: PETSc.Vec) -> None:
+        response(multipliers, control)
+        coupling.mult(control, image)
+
+    schur = Shell.of(forms.comm, forms.state.size, forms.state.size, product)
+    return Condensation(forms.layout, cost.matrix, cost.apply, state_inverse, schur, response)
+
+
 class MatchingMetric:
     def __init__(self, forms: Discretization, operators: Operators, policy: Policy) -> None:
         self._forms, self._operators, self._parameters = forms, operators, policy.planner.options
-        cost, method = _control_inverse(forms, operators, policy), policy.method(forms.state, False)
+        cost, method = control_inverse(forms, operators, policy), policy.method(forms.state, False)
         self._sign = diagonal_sign(operators.state.matrix)
         lumps = forms.state_lumps
         self._weights = tracking, source = self._current_weights(operators)
@@ -142,24 +174,14 @@ class MatchingMetric:
         source, cost = found
 
         def response(multipliers: PETSc.Vec, control: PETSc.Vec) -> None:
-            control.array[forms.state.free] = -source / cost * multipliers.array_r
+            if forms.state.ties:
+                forms.state.selection.mult(multipliers * (-source / cost), control)
+            else:
+                control.array[forms.state.free] = -source / cost * multipliers.array_r
 
-        # By way of B, since a matrix of its own would add a twelfth to the memory of a run.
-        coupling, control = (
-            self._operators.coupling[0].matrix,
-            forms.controls[0].unknown.vector(0.0),
-        )
-
-        def product(multipliers: PETSc.Vec, image: PETSc.Vec) -> None:
-            response(multipliers, control)
-            coupling.mult(control, image)
-
-        schur = Shell.of(forms.comm, forms.state.size, forms.state.size, product)
-        condensation = Condensation(
-            forms.layout, self._cost.matrix, self._cost.apply, self._state_inverse, schur, response
-        )
+        parts = condensation(forms, self._operators, self._cost, self._state_inverse, response)
         presb = self._presb() if plan.step_solver == "gmres" else None
-        return CondensedSteps(self.metric, parameters, condensation, plan, presb)
+        return CondensedSteps(self.metric, parameters, parts, plan, presb)
 
     def _presb(self) -> tuple[Apply, PETSc.Vec]:
         """Axelsson's PRESB: with 2A more in its last block, two solves with F invert the system."""
@@ -198,7 +220,7 @@ class MatchingMetric:
         if total(operators.diagonal(CONTROL)) <= 0:
             return True
         pairs = zip(self._current_weights(operators), self._weights, strict=True)
-        if not all(1 / _DRIFT < new / old < _DRIFT for new, old in pairs):
+        if not all(1 / DRIFT < new / old < DRIFT for new, old in pairs):
             return True
         new, old = operators.state.matrix, self._operators.state.matrix
         if new is old:
@@ -207,5 +229,5 @@ class MatchingMetric:
         ratio = new.getDiagonal() / old.getDiagonal()
         smooth = applied(self.inverse.apply, self._shift)
         change = applied(self.inverse.apply, new @ smooth - old @ smooth)
-        steady = 1 / _DRIFT < ratio.min()[1] <= ratio.max()[1] < _DRIFT
+        steady = 1 / DRIFT < ratio.min()[1] <= ratio.max()[1] < DRIFT
         return not (steady and change.norm() <= 0.7 * smooth.norm())

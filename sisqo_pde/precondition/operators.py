@@ -7,15 +7,20 @@ from petsc4py import PETSc
 
 from sisqo_pde.fem.unknowns import Unknown
 from sisqo_pde.linalg.blocks import Block, Shell
+from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.plan import Planner
 from sisqo_pde.precondition.inverses import Inverse, Method, Use, diagonal_sign, is_symmetric
+from sisqo_pde.precondition.saddle import SaddleInverse
+from sisqo_pde.precondition.saddle_fields import SaddleFields
+
+_PREFIX = "sisqo_state_"
 
 
 class Policy:
     """What the solvers with A share in one run. It counts the work of multigrid."""
 
-    def __init__(self, planner: Planner, use: Use) -> None:
-        self.planner, self.use, self.iterations = planner, use, 0
+    def __init__(self, planner: Planner, use: Use, in_time: bool = False) -> None:
+        self.planner, self.use, self.in_time, self.iterations = planner, use, in_time, 0
         self.spare: Inverse | None = None  # of a retired operator
 
     def method(self, unknown: Unknown, exact: bool) -> Method:
@@ -29,44 +34,67 @@ class StateOperator:
 
     def __init__(self, matrix: PETSc.Mat, unknown: Unknown, policy: Policy) -> None:
         self.matrix, self._unknown, self._policy = matrix, unknown, policy
-        self._inverse: Inverse | None = None
+        self._inverse: Inverse | SaddleInverse | None = None
 
     @property
-    def method(self) -> Literal["factor", "multigrid"]:
+    def method(self) -> Literal["factor", "multigrid", "blocks"]:
         factored = self._inverse and self._inverse.method == "factor"
+        if not factored and self.saddle:
+            return "blocks"
         if factored or self._policy.method(self._unknown, exact=True) == "factor":
             return "factor"
         asked = self._policy.planner.options.linear_solver == "multigrid"
         return "multigrid" if asked or self.suits_multigrid else "factor"
+
+    @property
+    def saddle(self) -> SaddleFields | None:
+        """Its velocity and pressure, if it is that of a flow that is too large to factor."""
+        size, dim = self._unknown.size[1], self._unknown.space.mesh.topology.dim
+        large = self._policy.planner.splits(size, dim, self._policy.in_time)
+        return self._fields if large and not PETSc.Options(_PREFIX).hasName("pc_type") else None
+
+    @cached_property
+    def _fields(self) -> SaddleFields | None:
+        return SaddleFields.of(self._unknown, self.matrix)
 
     @cached_property
     def suits_multigrid(self) -> bool:
         scalar = not self._unknown.function.ufl_shape  # then convection does no harm
         return bool(diagonal_sign(self.matrix)) and (scalar or is_symmetric(self.matrix))
 
-    def inverse(self) -> Inverse:
+    def inverse(self) -> Inverse | SaddleInverse:
         policy, method = self._policy, self.method
         if self._inverse and self._inverse.method == method:
             return self._inverse
         self._inverse = None
         PETSc.garbage_cleanup(self._unknown.comm)  # frees the factors of earlier points
         spare, policy.spare = policy.spare, None
+        if method == "blocks":
+            assert self._fields
+            self._inverse = SaddleInverse(self.matrix, self._fields)
+            return self._inverse
         if not (spare and method == "factor" and spare.refactor(self.matrix)):
-            spare = Inverse(self.matrix, "sisqo_state_", method, self._unknown, policy.use)
+            spare = Inverse(self.matrix, _PREFIX, method, self._unknown, policy.use)
         self._inverse = spare
         return spare
 
     def retire(self) -> None:
         """Its owner has no more use for it or its matrix. The next one may take over its factor."""
-        self._policy.spare, self._inverse = self._inverse, None
+        self._policy.spare = self._inverse if isinstance(self._inverse, Inverse) else None
+        self._inverse = None
 
     def solve(self, rhs: PETSc.Vec, transposed: bool = False) -> PETSc.Vec:
         inverse = self.inverse()
         before = inverse.iterations
         try:
             return inverse.solve_transposed(rhs) if transposed else inverse.solve(rhs)
+        except Breakdown as failure:
+            stalled = inverse.method == "blocks" and failure.status == "krylov_stalled"
+            if not (stalled and self._policy.planner.give_up_blocks()):
+                raise
         finally:
             self._policy.iterations += inverse.iterations - before
+        return self.solve(rhs, transposed)
 
     def solve_transposed(self, rhs: PETSc.Vec) -> PETSc.Vec:
         return self.solve(rhs, transposed=True)
@@ -74,7 +102,9 @@ class StateOperator:
     def cycle(self, rhs: PETSc.Vec, transposed: bool = False) -> PETSc.Vec:
         """One V-cycle, where it solves by multigrid."""
         self._policy.iterations += 1
-        return self.inverse().cycle(rhs, transposed)
+        inverse = self.inverse()
+        assert isinstance(inverse, Inverse)
+        return inverse.cycle(rhs, transposed)
 
 
 class Operators(NamedTuple):

@@ -8,13 +8,14 @@ from petsc4py import PETSc
 from sisqo_pde.errors import InputError
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
 from sisqo_pde.linalg.krylov import solve_definite
-from sisqo_pde.linalg.looseness import EXACT, correcting
+from sisqo_pde.linalg.looseness import EXACT, correcting, solves_to
 from sisqo_pde.plan import Facts, Planner, SolverPlan, StateMethod
 from sisqo_pde.precondition import barrier, control_metric, matching, metrics
 from sisqo_pde.precondition.coarse import CoarseSpace
 from sisqo_pde.precondition.coarse_problem import CoarseProblem
 from sisqo_pde.precondition.curvatures import Curvatures
 from sisqo_pde.precondition.diagnosis import refuse_floating
+from sisqo_pde.precondition.flow_matching import FlowMatching
 from sisqo_pde.precondition.inverses import Use, diagonal_sign
 from sisqo_pde.precondition.operators import Operators, Policy, StateOperator
 from sisqo_pde.precondition.two_level import two_level
@@ -61,7 +62,7 @@ class StationarySolvers:
         if self.convex and self.coarse.possible:
             planner.expect_few_solves()
         self._built: Operators | None = None
-        self._matching: matching.MatchingMetric | None = None
+        self._matching: matching.MatchingMetric | FlowMatching | None = None
         self._steady = True  # Rz depends on its operators alone
 
     @property
@@ -75,6 +76,9 @@ class StationarySolvers:
             return KrylovSteps(metrics.own_metric(forms, self.policy), options)
         if plan.preconditioner != "matching":
             return projected_steps(self._parts(facts, plan), options, self.controls)
+        if facts.flow:
+            self._matching = facts.flow
+            return facts.flow.steps(plan)
         if not (facts.matching_fits or matching.is_possible(forms, facts.operators)):
             raise InputError(
                 "step_solver=minres needs a metric of your own here: the derived one is for a "
@@ -121,6 +125,9 @@ class StationarySolvers:
         return any(new.diagonal(i) != old.diagonal(i) for i in parts)
 
     def adjoint(self, point: Linearized, gradient: PETSc.Vec, share: float) -> PETSc.Vec | None:
+        if isinstance(self._matching, FlowMatching):
+            with solves_to(share):
+                return point.elimination.adjoint(gradient)
         if self._matching:  # A is symmetric
             pull = self.forms.layout.part(gradient, STATE)
             return -self.solve_linearized(point.operator, pull, share=share)
@@ -135,7 +142,7 @@ class StationarySolvers:
     ) -> PETSc.Vec:
         """A^-1 rhs. As a correction of `state` it is only as accurate as that needs."""
         matrix = operator.matrix
-        if self._matching and diagonal_sign(matrix):
+        if isinstance(self._matching, matching.MatchingMetric) and diagonal_sign(matrix):
             # The metric's solver is at hand and preconditions A well.
             enough = 0.0 if state is None else EXACT * abs(state.dot(matrix @ state)) ** 0.5
             solution, count, failure = solve_definite(
@@ -216,7 +223,16 @@ class _Facts(Facts):
 
     @cached_property
     def matching_fits(self) -> bool:
-        return matching.fits(self._forms, self.operators)
+        return bool(self.flow) or matching.fits(self._forms, self.operators)
+
+    @cached_property
+    def flow(self) -> FlowMatching | None:
+        """The matching metric of a large flow, if it fits."""
+        policy, fields = self._solvers.policy, self.operators.state.saddle
+        if not fields or policy.planner.options.residual_norm == "max":
+            return None
+        metric = FlowMatching(self._forms, self.operators, policy, fields)
+        return metric if metric.fits() else None
 
     @cached_property
     def condensable(self) -> bool:
@@ -239,7 +255,7 @@ class _Facts(Facts):
         return inverse.method == "multigrid" and inverse.iterations <= _FEW_CYCLES
 
     def state_solver(self, exact: bool) -> StateMethod:
-        if exact:
+        if exact or self.flow:
             return self.operators.state.method
         rough = self._solvers.policy.method(self._forms.state, exact=False)
         return "factor" if rough == "factor" else "multigrid"

@@ -103,7 +103,7 @@ class TransientSolvers(Solvers[Marched]):
         planner.require_reduced("A problem with time needs", own_metric=False)
         self.line, self.controls, self.planner = line, controls, planner
         shared = line.linear and 10 * operators <= max(line.steps, 10)
-        self.policy = Policy(planner, "heavy" if shared else "brief")
+        self.policy = Policy(planner, "heavy" if shared else "brief", in_time=True)
         self._built: _Operators | None = None
         self._steady = True  # Rz depends on its operators alone
 

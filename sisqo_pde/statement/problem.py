@@ -6,6 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
@@ -15,6 +16,7 @@ from sisqo_pde.sampling.batches import drawn
 from sisqo_pde.sampling.sources import FiniteSum, Source, checked_source
 from sisqo_pde.statement import checks
 from sisqo_pde.statement.integrals import Constraint, flattened
+from sisqo_pde.statement.periodic import periodic_maps
 from sisqo_pde.statement.prior import Prior
 from sisqo_pde.statement.risk import checked_risk
 from sisqo_pde.statement.sensors import Observed, Sensors
@@ -68,6 +70,8 @@ class ControlProblem:
         metric: Your own preconditioner.
         prior: A GaussianPrior of the control. Its term adds to `objective`, which is then the
             negative log-likelihood of the data.
+        periodic: The periods of the state: a list of vectors such as `[(1, 0)]`, or of 4 x 4 affine
+            maps, or the `.periodic` of a mesh from Gmsh. Each joins two sides of the mesh.
 
     Raises:
         InputError: The arguments do not state a problem. The message names the cause.
@@ -89,6 +93,7 @@ class ControlProblem:
     time: Time | None = None
     metric: Metric | None = None
     prior: Any = None
+    periodic: Any = None
 
     def __post_init__(self) -> None:
         for name, kind in (("bcs", fem.DirichletBC), ("constraints", Constraint)):
@@ -108,6 +113,12 @@ class ControlProblem:
         checked_source(self.samples)
         checked_risk(self.risk)
         checks.check_problem(self)
+        self._periodic  # noqa: B018 - it checks them
+
+    @property
+    def _periodic(self) -> list[np.ndarray]:
+        dim = self.state.function_space.mesh.geometry.dim
+        return [] if self.periodic is None else periodic_maps(self.periodic, dim)
 
     @property
     def comm(self) -> MPI.Comm:

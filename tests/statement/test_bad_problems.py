@@ -83,7 +83,7 @@ MISTAKES = {
     "no trial function": lambda s, p: {"residual": ufl.TrialFunction(s.space) * s.v * dx},
     "objective must be a UFL integral": lambda s, p: {"objective": s.w**2},
     "state must be a dolfinx Function": lambda s, p: {"state": s.v},
-    "singular.*pure Neumann": lambda s, p: {"bcs": []},
+    "singular.*pure Neumann": lambda s, p: random_in_pde(s, p) | {"bcs": []},
     "unknown tag 7. The tags are: 1, 2": lambda s, p: {"objective": s.w**2 * s.dx(7)},
     "tag 3 of a measure without tags": lambda s, p: {"objective": s.w**2 * dx(3)},
     "holds no degree of freedom": lambda s, p: {"bcs": [s.fixed(0.0, lambda x: x[0] > 5)]},

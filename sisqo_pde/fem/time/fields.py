@@ -75,15 +75,12 @@ class TimeFields:
         return _flat({"state": self._states(rows, setting or self._root)} | controls)
 
     def pack(self, group: str, fields: dict[str, Any]) -> PETSc.Vec:
-        line, free = self._line, self._forms.state.free
-
-        def stacked(name: str, first: int, entries: np.ndarray) -> np.ndarray:
-            series = (fields[f"{name}.{first + step}"] for step in range(line.steps))
-            return np.concatenate([field.x.array[entries] for field in series])
-
+        line, forms, steps = self._line, self._forms, range(self._line.steps)
         if group == "constraints":
-            return line.state.vector(stacked("adjoint", 0, free))
-        return line.layout.join(stacked("state", 1, free), *self._packed_controls(fields))
+            rows = [fields[f"adjoint.{k}"].x.array[forms.state.free] for k in steps]
+            return line.state.vector(np.concatenate(rows))
+        rows = [forms.null_space.unknowns(fields[f"state.{k + 1}"].x.array) for k in steps]
+        return line.layout.join(np.concatenate(rows), *self._packed_controls(fields))
 
     def _packed_controls(self, fields: dict[str, Any]) -> list[np.ndarray]:
         line, parts = self._line, []
@@ -101,9 +98,9 @@ class TimeFields:
     def start(self) -> PETSc.Vec:
         """In every step, the initial state and the problem's own controls."""
         line, forms, time = self._line, self._forms, self._forms.time
-        own = [(time._previous[0] if time.initial is None else time.initial, forms.state)]
-        own += [(control.given, control.unknown) for control in forms.controls]
-        rows = (np.ravel(self._saved[given])[unknown.free] for given, unknown in own)
+        first = self._saved[time._previous[0] if time.initial is None else time.initial]
+        rows = [forms.null_space.unknowns(first)]
+        rows += [np.ravel(self._saved[c.given])[c.unknown.free] for c in forms.controls]
         return line.layout.join(
             *(np.tile(r, len(w)) for r, w in zip(rows, line.weights, strict=True))
         )

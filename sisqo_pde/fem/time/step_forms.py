@@ -21,10 +21,10 @@ type Values = tuple[list[np.ndarray], InputValues]  # of one step: its P parts, 
 
 
 class StepForms(Discretization):
-    def __init__(self, problem: ControlProblem, slots: RandomInputs) -> None:
+    def __init__(self, problem: ControlProblem, slots: RandomInputs, random: bool) -> None:
         assert problem.time
         self.time = problem.time
-        super().__init__(problem, slots)
+        super().__init__(problem, slots, random)
         self.final = self.integrals.pop() if problem._final else None
 
     def _variables(self) -> list[Variable]:

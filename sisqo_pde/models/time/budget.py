@@ -52,7 +52,7 @@ def storage(
     sweeps, line = path.sweeps, path.sweeps.line
     forms, inputs, planner = line.forms, sweeps.inputs, sweeps.policy.planner
     budget = line.comm.allreduce(budget_bytes(line.comm, planner.options), op=MPI.MIN)
-    first = forms.time._previous[0].x.array[forms.state.free]
+    first = forms.null_space.unknowns(forms.time._previous[0].x.array)
     functionals = [form for total in (objective, *integrals) for form, _ in total]
 
     def assembled() -> tuple[Stage, dict[int, PETSc.Mat]]:

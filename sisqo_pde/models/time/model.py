@@ -4,8 +4,8 @@ x holds the states of all steps and then the controls, and c the residuals of al
 """
 
 from collections.abc import Iterator
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -23,12 +23,14 @@ from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.elimination import Elimination
 from sisqo_pde.linalg.marching import marching
 from sisqo_pde.models.base import FormModel, is_affine, traits_of
+from sisqo_pde.models.compatibility import require_compatibility
 from sisqo_pde.models.newton import newton
 from sisqo_pde.models.time.memory import operator_count, refuse_too_large
 from sisqo_pde.models.time.step import TimeStep
 from sisqo_pde.models.time.sweeps import Total
 from sisqo_pde.plan import Planner
 from sisqo_pde.precondition.march import March, step_name
+from sisqo_pde.precondition.operators import Policy
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.solvers.transient import TransientSolvers
 from sisqo_pde.sqp.controls import Controls, IntegralLimits
@@ -40,7 +42,7 @@ def totals(line: Timeline) -> tuple[Total, list[Total]]:
     forms, problem, last = line.forms, line.forms.problem, np.append(np.zeros(line.steps - 1), 1.0)
     objective: Total = [] if problem.objective.empty() else [(forms.objective, line.lengths)]
     objective += [(forms.final, last)] if forms.final else []
-    pairs = zip(forms.integrals, problem.constraints, strict=True)
+    pairs = zip(forms.integrals, forms.constraints, strict=True)
     return objective, [
         [(f, weights)]
         for f, c in pairs
@@ -49,21 +51,33 @@ def totals(line: Timeline) -> tuple[Total, list[Total]]:
 
 
 def integral_limits(line: Timeline) -> IntegralLimits | None:
-    times, constraints = line.times[1:].tolist(), line.forms.problem.constraints
+    times, constraints = line.times[1:].tolist(), line.forms.constraints
     return IntegralLimits.of(
         [(*c._limits, c.name, times if c.every_step else None) for c in constraints]
     )
+
+
+def residuals(
+    line: Timeline, inputs: StepInputs, root: InputValues, parts: list[np.ndarray]
+) -> Iterator[tuple[PETSc.Vec, str]]:
+    """Of each step, where all steps have these values."""
+    for k in range(line.steps):
+        steps = range(k, max(k - line.forms.depth - 1, -1), -1)
+        now, *before = ((parts, inputs.at(j, root)) for j in steps)
+        step = TimeStep(line.forms, cast(Policy, None), now, before)  # it solves nothing
+        yield step.constraints, f" in {step_name(line, k)},"
 
 
 class TransientModel(FormModel):
     def _set_up(self, problem: ControlProblem, planner: Planner) -> None:
         assert problem.time
         self.setting = InputValues({f: self.saved[f] for f in problem.time._earlier})
-        forms = StepForms(problem, self.slots)
+        forms = StepForms(problem, self.slots, planner.random)
         refuse_too_large(forms, planner.options)
         line = Timeline(forms)
         self.forms, self.line, self.layout, self.halves = forms, line, line.layout, line.halves
         self.settings = StepInputs(problem)
+        require_compatibility(forms, partial(residuals, line, self.settings, self.setting))
         self.fields = fields = TimeFields(line, self.saved, self.setting, self.settings)
         self.start = fields.start()
         on_state, bounds, sparsity = time_limits(

@@ -5,7 +5,7 @@ No vector has the states of all steps, so a memory budget can decide how many of
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -22,10 +22,11 @@ from sisqo_pde.linalg.elimination import without_state
 from sisqo_pde.linalg.looseness import solves_to
 from sisqo_pde.linalg.remembering import Remembering
 from sisqo_pde.models.base import FormModel, traits_of
+from sisqo_pde.models.compatibility import require_compatibility
 from sisqo_pde.models.interface import Published
 from sisqo_pde.models.time import budget
 from sisqo_pde.models.time.memory import operator_count
-from sisqo_pde.models.time.model import integral_limits, totals
+from sisqo_pde.models.time.model import integral_limits, residuals, totals
 from sisqo_pde.models.time.sweeps import Sweeps, Total, Trajectory
 from sisqo_pde.plan import Planner
 from sisqo_pde.precondition.march import March
@@ -44,14 +45,15 @@ class SweptModel(FormModel):
     def _set_up(self, problem: ControlProblem, planner: Planner) -> None:
         assert problem.time
         self.setting = InputValues({f: self.saved[f] for f in problem.time._earlier})
-        forms = StepForms(problem, self.slots)
+        forms = StepForms(problem, self.slots, planner.random)
         budget.refuse_too_large(forms, planner)
         self.line = line = Timeline(forms)
         self.halves = Layout(self.comm, [(0, 0), line.control_layout.size])
         self.elimination = without_state(self.halves)
         self.no_rows = block_matrix(Layout(self.comm, [(0, 0)]), self.halves, [])
-        self.objective, self.integrals = totals(line)
         inputs = budget.step_inputs(line, planner)
+        require_compatibility(forms, partial(residuals, line, inputs, self.setting))
+        self.objective, self.integrals = totals(line)
         settings = (inputs.at(k, self.setting) for k in range(line.steps))
         _, bounds, sparsity = time_limits(line, settings, self.saved[problem.time._previous[0]])
         parts = range(CONTROL, forms.parts)

@@ -44,4 +44,4 @@ class TimeStep(Linearization):
         self.load()
         residual.clear()
         add_means(residual.terms, self._forms.assembler.slots, None)
-        return residual.collect()[STATE]
+        return self._forms.null_space.residual(residual.collect()[STATE], self.now[0][STATE])

@@ -221,7 +221,7 @@ class Trajectory:
         sweeps, forms = self.sweeps, self._line.forms
         if not before:
             Stage(self, 0, (sweeps.zero,)).step.load()
-        last = before[0] if before else forms.time._previous[0].x.array[forms.state.free]
+        last = before[0] if before else forms.null_space.unknowns(forms.time._previous[0].x.array)
         step = Stage(self, k, (last, *before)).step
         guess = step.x if len(before) < 2 else forms.state.vector(2 * last - before[1])
         found = sweeps.factor.root(

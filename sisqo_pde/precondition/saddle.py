@@ -1,0 +1,206 @@
+"""Block preconditioners for a state operator [F G; D C] of incompressible flow.
+
+F gets a V-cycle for each component of the velocity. The Schur complement's inverse is that of its
+diagonal, for viscosity, plus that of a Laplacian D Q^-1 G, where Q is the lumped term of order zero
+in F (Cahouet and Chabard, 1988). All of it is read from the matrix, whatever the coefficients are.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from sisqo_pde.fem.matrices import diagonal_matrix, matrix_bytes, pruned, summed
+from sisqo_pde.linalg.blocks import Apply, Shell, applied, filled
+from sisqo_pde.linalg.breakdown import Breakdown
+from sisqo_pde.linalg.krylov import configure, run_krylov
+from sisqo_pde.linalg.looseness import wanted_share
+from sisqo_pde.precondition.inverses import GAMG, SCALAR_SMOOTHER, is_symmetric, without_zeros
+from sisqo_pde.precondition.saddle_fields import SaddleFields
+
+_VISCOUS = 0.6  # the weight of the inverse diagonal
+_LOWEST = 4.0  # times viscosity over the square of the domain's size: the least Q per mass
+_MOST_ITERATIONS = 400
+
+
+def _gamg(matrix: PETSc.Mat, prefix: str) -> Apply:
+    ksp, options = PETSc.KSP().create(matrix.comm), GAMG | SCALAR_SMOOTHER
+    ksp.setOperators(matrix)
+    configure(
+        ksp, prefix, options | {"ksp_type": "preonly", "mg_levels_pc_sor_omega": _damping(matrix)}
+    )
+    return ksp.solve
+
+
+def _damping(matrix: PETSc.Mat) -> float:
+    """Across ranks a sweep is block Jacobi, which can diverge undamped."""
+    return 1.0 if matrix.comm.size == 1 else 0.8
+
+
+def _cycle(matrix: PETSc.Mat, coarse: PETSc.Mat | None) -> Apply:
+    """GAMG is poor on higher degrees, so `coarse` takes the residual to degree 1 first."""
+    if not coarse:
+        return _gamg(matrix, "sisqo_velocity_")
+    below = _gamg(without_zeros(matrix.ptap(coarse)), "sisqo_velocity_")
+    (pull, residual), change = coarse.createVecs(), coarse.createVecRight()
+    sweeps, omega = PETSc.Mat.SORType, _damping(matrix)
+
+    def apply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        matrix.SOR(x, y, omega, sweeps.LOCAL_FORWARD_SWEEP | sweeps.ZERO_INITIAL_GUESS)
+        matrix.mult(y, residual)
+        residual.aypx(-1.0, x)
+        coarse.multTranspose(residual, pull)
+        below(pull, change)
+        coarse.multAdd(change, y, y)
+        matrix.SOR(x, y, omega, sweeps.LOCAL_BACKWARD_SWEEP)
+
+    return apply
+
+
+class Blocks:
+    """With `shift`, the diagonal blocks are definite: F is its symmetric part, plus shift."""
+
+    def __init__(
+        self, fields: SaddleFields, matrix: PETSc.Mat, shift: PETSc.Vec | None = None
+    ) -> None:
+        self.fields, pressure, moving = fields, fields.pressure, fields.moving
+        self.velocity: list[PETSc.Mat] = []
+        self._cycles: list[Apply] = []
+        diagonals, masses = [], []
+        for part, nodes in zip(fields.velocity, fields.nodes, strict=True):
+            block = without_zeros(matrix.createSubMatrix(part.indices, part.indices))
+            dim, diagonal = nodes.unknown.space.mesh.topology.dim, block.getDiagonal().array_r
+            lowest = _LOWEST * diagonal * (nodes.lumps.array_r / nodes.volume) ** (2 / dim)
+            masses.append(np.maximum((nodes.reaction(block) * nodes.lumps).array_r, lowest))
+            if shift is not None:
+                block.axpy(1.0, block.transpose(PETSc.Mat()))
+                block.scale(0.5)
+                block.setDiagonal(part.of(shift.array_r), PETSc.InsertMode.ADD)
+                masses[-1] += shift.array_r[part.at]
+            diagonals.append(block.getDiagonal().array_r.copy())
+            if self.velocity and nodes is fields.nodes[0] and block.equal(self.velocity[0]):
+                block, cycle = self.velocity[0], self._cycles[0]
+            else:
+                cycle = _cycle(block, nodes.from_vertices)
+            self.velocity.append(block)
+            self._cycles.append(cycle)
+        self.gradient = pruned(matrix.createSubMatrix(moving.indices, pressure.indices))
+        self.divergence = divergence = pruned(
+            matrix.createSubMatrix(pressure.indices, moving.indices)
+        )
+        self.diagonal, lumps = (self.gradient.createVecLeft() for _ in range(2))
+        self.diagonal.array[:], lumps.array[:] = np.concatenate(diagonals), np.concatenate(masses)
+        scaled = self.gradient.copy()
+        scaled.diagonalScale(1 / self.diagonal)
+        weights = divergence.matMult(scaled).getDiagonal()
+        self.sign = -math.copysign(1, weights.sum())  # of the Schur complement
+        scaled.diagonalScale(self.diagonal / lumps)
+        laplacian = divergence.matMult(scaled)
+        laplacian.scale(-self.sign)
+        self.weights, own = abs(weights), abs(pressure.of(matrix.getDiagonal().array_r))
+        if not self.weights.min()[1] > 0:
+            raise Breakdown("singular_operator", "A node of the pressure acts on no free velocity.")
+        held = laplacian.getDiagonal() * own / self.weights
+        self.laplacian = summed([laplacian, diagonal_matrix(held)])
+        self._smooth = _gamg(self.laplacian, "sisqo_pressure_")
+
+    def on_pressure(self, residual: PETSc.Vec) -> PETSc.Vec:
+        """About the inverse of the Schur complement, without its sign."""
+        return applied(self._smooth, residual) + (residual / self.weights) * _VISCOUS
+
+    def on_velocity(self, residual: np.ndarray, found: np.ndarray) -> None:
+        for part, cycle in zip(self.fields.velocity, self._cycles, strict=True):
+            found[part.at] = applied(cycle, part.of(residual)).array_r
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Block diagonal, and so definite."""
+        pressure = self.fields.pressure
+        self.on_velocity(x.array_r, y.array)
+        y.array[pressure.at] = self.on_pressure(pressure.of(x.array_r)).array_r
+
+    def norm(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The matrix that `apply` inverts, but too large on rough pressures."""
+        fields = self.fields
+        pairs = zip(
+            [*fields.velocity, fields.pressure], [*self.velocity, self.laplacian], strict=True
+        )
+        for part, block in pairs:
+            y.array[part.at] = (block @ part.of(x.array_r)).array_r
+
+    def triangular(self, residual: np.ndarray, found: np.ndarray) -> None:
+        """It spoils `residual`."""
+        fields = self.fields
+        pressure = self.on_pressure(fields.pressure.of(residual)) * self.sign
+        residual[fields.moving.at] -= (self.gradient @ pressure).array_r
+        self.on_velocity(residual, found)
+        found[fields.pressure.at] = pressure.array_r
+
+
+class SaddleInverse:
+    """GMRES with the block triangular preconditioner. It stands in for an Inverse."""
+
+    method = "blocks"
+
+    def __init__(self, matrix: PETSc.Mat, fields: SaddleFields) -> None:
+        if not math.isfinite(matrix.norm()):
+            raise Breakdown("not_finite")
+        self.matrix, self._fields, self.iterations = matrix, fields, 0
+        self._blocks = blocks = Blocks(fields, matrix)
+        self._units = matrix.createVecLeft()  # of the rows, so that no equation hides another
+        self._units.array[fields.moving.at] = blocks.diagonal.array_r
+        ratio = blocks.divergence.norm() / blocks.gradient.norm()
+        self._units.array[fields.pressure.at] = ratio * blocks.weights.array_r
+        self._units.sqrtabs()
+
+    def solve(self, rhs: PETSc.Vec) -> PETSc.Vec:
+        if (size := (scaled := rhs / self._units).norm()) == 0:
+            return rhs.duplicate()
+        units, bound = self._units, wanted_share() * size
+
+        def product(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            self.matrix.mult(x, y)
+            y.pointwiseDivide(y, units)
+
+        def precondition(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            self._blocks.triangular(x.array_r * units.array_r, y.array)
+
+        options: dict[str, object] = {
+            "ksp_type": "gmres",
+            "ksp_pc_side": "right",
+            "ksp_gmres_restart": 100,
+        }
+        options |= {
+            "ksp_max_it": _MOST_ITERATIONS,
+            "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+        }
+        operator = Shell.of(rhs.comm.tompi4py(), rhs.sizes, rhs.sizes, product)
+        solution, count, failure = run_krylov(
+            "sisqo_saddle_", options, operator, precondition, scaled, lambda _, __, r: r <= bound
+        )
+        self.iterations += count
+        if failure:
+            raise failure
+        return solution
+
+    def solve_transposed(self, rhs: PETSc.Vec) -> PETSc.Vec:
+        mirror = self._mirror or self
+        before = mirror.iterations
+        try:
+            return mirror.solve(rhs)
+        finally:
+            self.iterations += (mirror is not self) * (mirror.iterations - before)
+
+    @cached_property
+    def _mirror(self) -> "SaddleInverse | None":
+        """Gauss-Seidel sweeps have no transpose in PETSc, so A' gets blocks of its own."""
+        if is_symmetric(self.matrix):
+            return None
+        return SaddleInverse(self.matrix.transpose(PETSc.Mat()), self._fields)
+
+    def solve_several(self, rhs: np.ndarray) -> np.ndarray:
+        """For each column."""
+        return np.array([self.solve(filled(self._units, b)).array_r.copy() for b in rhs.T]).T
+
+    def bytes(self) -> float:
+        return 5 * matrix_bytes(self.matrix)
