@@ -86,5 +86,11 @@ def eliminated(problem: ControlProblem, constrained: bool = False) -> Eliminated
         replace(problem, risk=risk, **unlimited), Options(step_solver="projected")
     )
     pde = model.nominal.inner if isinstance(model, RandomModel | RiskModel) else model
+    if len(added := cast(Any, pde).forms.constraints) > len(unlimited["constraints"]):
+        model.close()
+        raise InputError(
+            "The PDE has no solution for most controls, so the state cannot be eliminated: they "
+            f"must keep the {added[-1].name}. Give it a Dirichlet condition at one node."
+        )
     batch = whole_sum(problem.comm, cast(FiniteSum | None, problem.samples))
     return Eliminated(ReducedModel(model, model.setting, batch), pde.fields)

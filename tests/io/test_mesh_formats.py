@@ -264,11 +264,11 @@ def test_folds_and_seams_are_reported_and_sound_meshes_are_not(tmp_path, capfd, 
         assert said.count("(1, ") == 2
 
 
-def test_periodicity_is_not_dropped_silently(tmp_path, capfd):
+def test_a_periodic_link_without_a_map_is_a_translation(tmp_path):
     links = "$Periodic\n1\n1 2 4\n2\n2 1\n3 4\n$EndPeriodic\n"
     (tmp_path / "a.msh").write_text(SQUARES["repeated sections"] + links)
-    sp.read_mesh(tmp_path / "a.msh")
-    assert "$Periodic section is ignored" in capfd.readouterr().err
+    [matrix] = sp.read_mesh(tmp_path / "a.msh").periodic
+    assert matrix[:3, 3].tolist() == [1, 0, 0]
 
 
 def test_the_size_limit_is_on_the_unpacked_file(tmp_path, monkeypatch):

@@ -59,6 +59,7 @@ class MeshArrays:
     groups: dict[tuple[int, int], list[Block]] = field(default_factory=dict)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    periodic: list[np.ndarray] = field(default_factory=list)  # 4 x 4 affine maps
 
     def tag(self, block: Block, numbers: np.ndarray) -> None:
         """Put each element of `block` into the group that `numbers` gives for it."""

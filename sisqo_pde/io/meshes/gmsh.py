@@ -87,15 +87,31 @@ def parse_gmsh(content: bytes) -> MeshArrays:
     names = b"".join(sections.get("PhysicalNames", [])).decode(errors="replace")
     for dim, number, name in re.findall(r'(\d)\s+(\d+)\s+"([^\r\n]*)"', names):
         arrays.names[int(dim), int(number)] = name
-    links = (
-        body[:8] if binary and version == b"4.1" else body for body in sections.get("Periodic", [])
-    )
-    if any(body.strip(b"0\0 \r\n") for body in links):
-        arrays.warnings.append(
-            "its $Periodic section is ignored. The paired sides are separate boundaries, and the "
-            "solution will not be periodic."
-        )
     return arrays
+
+
+def _periodic(
+    sections: Sections, binary: bool, version: int, place: Callable[[np.ndarray], np.ndarray]
+) -> list[np.ndarray]:
+    """The distinct maps of the links of the highest dimension. `place` takes labels to points."""
+    found: list[tuple[int, np.ndarray]] = []
+    for body in sections.get("Periodic", []):
+        if version == 2:  # always text. Each link's affine map becomes a count and its values
+            body = re.sub(rb"(?m)^([ \t]*\d+[ \t]+-?\d+[ \t]+-?\d+)[ \t]*\r?$", rb"\1 0", body)
+            body = re.sub(rb" 0\s+Affine", b" 16", body)
+        links = _Numbers("Periodic", body, binary and version == 4)
+        for _ in range(links.take(_SIZE, 1)[0] if body.strip() else 0):
+            dim, affine = links.take(_INT, 3)[0], links.take(_FLOAT, links.take(_SIZE, 1)[0])
+            points = place(links.take(_SIZE, 2 * links.take(_SIZE, 1)[0])).reshape(-1, 2, 3)
+            matrix = affine.reshape(4, 4).copy() if len(affine) else np.eye(4)
+            if not len(affine) and len(points):
+                matrix[:3, 3] = points[0, 0] - points[0, 1]
+            found += [(dim, matrix)] * (not np.array_equal(matrix, np.eye(4)))
+    maps: list[np.ndarray] = []
+    for dim, matrix in found:
+        new = not any(np.allclose(matrix, other, rtol=1e-9, atol=0) for other in maps)
+        maps += [matrix] * bool(new and dim == max(dim for dim, _ in found))
+    return maps
 
 
 def _sections(content: bytes) -> Sections:
@@ -158,6 +174,7 @@ def _version_2(sections: Sections, binary: bool) -> MeshArrays:
     name = "ParametricNodes" if "ParametricNodes" in sections else "Nodes"
     labels, points = zip(*map(_nodes_2, _each(sections, name, binary)), strict=True)
     arrays, index = MeshArrays(np.concatenate(points)), _indexer(np.concatenate(labels))
+    arrays.periodic = _periodic(sections, binary, 2, lambda nodes: arrays.points[index(nodes)])
 
     def length(header: np.ndarray) -> int:
         if binary:  # type, number of elements, number of tags; then label, tags and nodes of each
@@ -205,6 +222,7 @@ def _version_4(sections: Sections, binary: bool) -> MeshArrays:
         labels.append(nodes.take(_SIZE, count))
         points.append(nodes.take(_FLOAT, count * width).reshape(-1, width)[:, :3])
     arrays, index = MeshArrays(np.concatenate(points)), _indexer(np.concatenate(labels))
+    arrays.periodic = _periodic(sections, binary, 4, lambda nodes: arrays.points[index(nodes)])
 
     for elements in _per_block(_each(sections, "Elements", binary)):
         dim, entity, kind = elements.take(_INT, 3)

@@ -63,8 +63,8 @@ def read_mesh(
         for warning in arrays.warnings:
             warn(comm, f"{path}: {warning}")
         names = {key: arrays.names.get(key) for key in sorted(arrays.groups)}
-        layout = cells.shape, cells.nodes.shape[1], len(points), names
-    shape, size, node_count, names = comm.bcast(layout)
+        layout = cells.shape, cells.nodes.shape[1], len(points), names, arrays.periodic
+    shape, size, node_count, names, periodic = comm.bcast(layout)
     dim, corners = SHAPES[shape]
     if comm.rank != 0:
         arrays = MeshArrays(np.zeros((0, dim)))
@@ -76,6 +76,7 @@ def read_mesh(
     mesh = meshes.create_mesh(comm, cells.nodes, ufl.Mesh(element), points, partitioner)
     # Nodes that no cell uses leave no trace in the mesh, but have a row in nodal arrays.
     mesh.input_node_count = node_count
+    mesh.periodic = periodic  # so that a problem without them can warn
 
     groups = []
     for group_dim in sorted({key[0] for key in names}):

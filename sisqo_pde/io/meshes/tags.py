@@ -34,11 +34,13 @@ class TaggedMesh:
     """A DOLFINx mesh, `.mesh`, with its groups.
 
     Each method takes any number of tags, by name or number, and means their union; no tag means
-    everywhere. Only `dirichlet` is collective.
+    everywhere. Only `dirichlet` is collective. `.periodic` has the maps of Gmsh's periodic sides,
+    for the argument `periodic` of a problem.
     """
 
     def __init__(self, mesh: meshes.Mesh, groups: list[Group], source: str) -> None:
         self.mesh, self._groups, self._source = mesh, groups, source
+        self.periodic = list(getattr(mesh, "periodic", ()))
         topology = mesh.topology
         self._dim = dim = topology.dim
         topology.create_connectivity(dim - 1, dim)
