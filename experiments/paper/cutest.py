@@ -13,6 +13,7 @@ from .runs import (
     DEFAULT,
     EXACT,
     INEXACT,
+    cutest_cured,
     cutest_default,
     cutest_noiseless,
     cutest_pair,
@@ -38,7 +39,25 @@ _PAPER = {
     "sufficient_decrease": 0.1,
     "lipschitz": "probe",
 }
+_STEP = {"lipschitz": "step"}
+_SHIFT = _STEP | {"hessian_modification": "shift"}
+# The least changes that we found to cure a problem. The highest noise needs a batch besides.
+CURES: dict[str, dict[str, object]] = {
+    "ELEC": _SHIFT | {"curvature_fraction": 0.5},
+    "LCH": _SHIFT,
+    "LUKVLE4": _STEP | {"metric": "derived"},
+    "LUKVLE6": {},
+    "LUKVLE7": {},
+    "LUKVLE9": _STEP,
+    "LUKVLE13": _STEP,
+    "ORTHREGC": {},
+}
 _DEFAULT = {"stopping": "paper"}  # one test for all strategies
+
+
+def _cure(name: str, noise: float) -> dict[str, object]:
+    batch = {"batch_size": 100} if noise == max(NOISES) else {}
+    return CURES[name] | batch if name in CURES else {}
 
 
 def tasks(small: bool, seeds: int, budget: int, iterations: int) -> list[Task]:
@@ -53,6 +72,10 @@ def tasks(small: bool, seeds: int, budget: int, iterations: int) -> list[Task]:
     for problem in problems:
         found.append(Task(f"{problem['problem']}, Ipopt", cutest_reference, problem))
         found.append(Task(f"{problem['problem']}, no noise", cutest_noiseless, problem))
+    for problem, noise in product(problems, NOISES):
+        if changes := _cure(str(problem["problem"]), noise):
+            run = problem | {"noise": noise, "seed": 0, "options": _PAPER | limits | changes}
+            found.append(Task(f"{problem['problem']}, noise {noise:g}, cured", cutest_cured, run))
     # Seed by seed, so that an interrupted run serves a smaller --seeds.
     for seed, problem, noise in product(range(seeds), problems, NOISES):
         label = f"{problem['problem']}, noise {noise:g}, seed {seed}"
@@ -76,7 +99,7 @@ def report(
     limits = f"A run may take {budget:,} MINRES iterations and {iterations} outer ones."
     if small:
         limits += " The problems are far smaller than the paper's."
-    return [_medians(groups, limits), _endings(rows, limits), _noiseless(rows)]
+    return [_medians(groups, limits), _endings(rows, limits), _cured(rows), _noiseless(rows)]
 
 
 def _select(rows: list[Row], **wanted: object) -> list[Row]:
@@ -114,6 +137,19 @@ def _endings(rows: list[Row], limits: str) -> Table:
         ended = {f"noise_{noise:g}": endings(_select(runs, noise=noise)) for noise in NOISES}
         lines.append({"problem": name, "strategy": strategy} | ended)
     return Table("cutest-endings", f"How the runs with noise ended. {limits}", columns, lines)
+
+
+def _cured(rows: list[Row]) -> Table:
+    columns = {"problem": ("problem", ""), "changes": ("changed options", "")}
+    columns |= {f"noise_{noise:g}": (f"noise {noise:g}", "") for noise in NOISES}
+    lines = []
+    for name, changes in CURES.items():
+        runs = _select(rows, problem=name, task=cutest_cured.__name__)
+        ended = {f"noise_{noise:g}": endings(_select(runs, noise=noise)) for noise in NOISES}
+        words = ", ".join(f"{option}={value}" for option, value in changes.items())
+        lines.append({"problem": name, "changes": words} | ended)
+    caption = "SISQO with seed 0 and changed options. At the highest noise, batch_size=100 too."
+    return Table("cutest-cures", caption, columns, lines)
 
 
 def _noiseless(rows: list[Row]) -> Table:
