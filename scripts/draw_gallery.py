@@ -29,6 +29,7 @@ PANELS = {
     "mould": [1, 3],
     "plume": [3, 1, 2],
     "species": [0, 1, 2],
+    "wake": [2, 6],
 }
 
 

@@ -39,6 +39,7 @@ PINNED = {
     "subsurface": (26.56748032, 7, 51),
     "topology": (2.059183997, 19, 68),  # one of several local minima
     "uncertain": (0.005150442376, 2, 13),
+    "wake": (1.033073469, 8, 22),
     "wave": (0.02623097859, 3, 99),
 }
 TOL = 1e-6  # the default of the option
