@@ -99,9 +99,9 @@ def _adjoint(run: Run, point: ModelPoint, y: PETSc.Vec) -> PETSc.Vec:
     derived = run.restarts.has_metric and options.metric != "euclidean"
     if not (derived and model.traits.solvable and y.size):
         return y
-    if batch is None or not options.exact_objective:
-        batch = run.estimator.curvature_batch()
     try:
+        if batch is None or not options.exact_objective:
+            batch = run.estimator.curvature_batch()
         gradient = point.gradient(batch)
         if run.verdict and len(rows := run.verdict.iterate.row_multipliers):
             gradient = gradient.copy()

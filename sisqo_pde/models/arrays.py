@@ -83,7 +83,7 @@ class ArrayPoint(ModelPoint):
         return total
 
     def value(self, batch: Batch) -> float:
-        return float(_vector(self._mean(self._program.objective, batch), 1, "objective")[0])
+        return float(_vector(self._mean(self._program.objective, batch), 1, "objective").sum())
 
     def gradient(self, batch: Batch) -> PETSc.Vec:
         if batch in self._gradients:

@@ -3,11 +3,11 @@
 import dataclasses
 import inspect
 import re
+import shutil
 import tomllib
 from pathlib import Path
 
 import pytest
-from dolfinx import fem
 
 import sisqo_pde as sp
 
@@ -16,9 +16,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
-    """Whole programs that need no earlier run. The tutorial's have tests of their own."""
-    blocks = re.findall(r"```python\n(import .*?)```", page.read_text("utf-8"), re.DOTALL)
-    blocks = [code for code in blocks if "load_result" not in code]
+    """The tutorial's have tests of their own."""
+    blocks = re.findall(r"```py(?:thon)?\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     return [] if page.stem == "tutorial" else blocks
 
 
@@ -28,13 +27,14 @@ def anchors(page):
 
 
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.stem)
-def test_examples_converge(page, tmp_path, monkeypatch):
+def test_examples_run_and_assert(page, tmp_path, monkeypatch):
+    """Those of a page run one after another, among the data of the built-in problems."""
+    shutil.copytree(ROOT / "problems" / "data", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
     for code in examples(page):
-        names = {}
+        assert re.search(r"^ *assert ", code, re.M), code
         exec(code, names)
-        result = names["result"] if "result" in names else sp.solve(names["problem"]())
-        assert result.converged, result.message
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -76,13 +76,10 @@ def test_the_version_is_the_same_everywhere():
         assert sp.__version__ in (ROOT / file).read_text("utf-8"), file
 
 
-def test_the_barrier_of_the_manual_keeps_cells_from_folding():
+@pytest.mark.slow
+def test_cells_fold_without_the_barrier_of_the_manual():
     [code] = [code for code in examples(ROOT / "docs/bounds.md") if "ln(volume)" in code]
-    smallest = []
-    for variant in (code, code.replace(" + weight * (volume - 1 - ln(volume))", "")):
-        exec(variant, names := {})
-        ratios = fem.Function(fem.functionspace(names["mesh"], ("DG", 0)))
-        points = ratios.function_space.element.interpolation_points
-        ratios.interpolate(fem.Expression(names["volume"], points))
-        smallest.append(ratios.x.array.min())
-    assert smallest == pytest.approx([0.02, -0.23], abs=0.005)
+    names = {}
+    with pytest.raises(AssertionError):
+        exec(code.replace(" + weight * (volume - 1 - ln(volume))", ""), names)
+    assert names["result"].converged and names["ratios"].min() == pytest.approx(-0.23, abs=0.005)
