@@ -56,6 +56,8 @@ class Result:
         constraint_multipliers: The fall of the objective per unit by which each limit is raised.
         objective_error: Half the width of the 95% interval of `objective`, or NaN.
         pde_solves: For a random PDE, the solves with the operator of one sample.
+        levels: With multilevel sampling, a dictionary for each mesh from the coarsest on: its
+            `unknowns`, its `samples`, the `variance` of one, and whether it was `dropped`.
         state: It solves the PDE for `control`. For a random PDE, the mean.
         control: The answer, or the best point of a run that did not converge.
         adjoint: y in the Lagrangian `objective + residual(w, z; y)`.
@@ -88,6 +90,7 @@ class Result:
     constraint_multipliers: list[Any] = field(default_factory=list)
     objective_error: float = math.nan
     pde_solves: int = 0
+    levels: list[dict[str, Any]] = field(default_factory=list)
     state: Any = field(repr=False)
     control: Any = field(repr=False)
     adjoint: Any = field(repr=False)
