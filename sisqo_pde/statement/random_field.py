@@ -2,6 +2,8 @@
 
 This is the randomization method of Kraichnan (1970). Each sample has wave numbers of its own, from
 the covariance's spectral density. So the covariance is exact on any mesh, also at its boundary.
+Given its wave numbers a sample is Gaussian, and they are spread so evenly over the scales and the
+directions that it hardly matters which they are.
 """
 
 import math
@@ -9,17 +11,59 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from sisqo_pde.errors import InputError
+from sisqo_pde.sampling.draws import VERSION, current_version
 from sisqo_pde.statement.values import require_count
 
 type Field = Callable[[np.ndarray], np.ndarray]
 
 _CHUNK = 128  # points whose phases stay in the processor's cache
+_STEPS = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1  # multiples of these fill [0, 1) evenly
+
+
+class _Noise(NamedTuple):
+    """All that is random in a sample. Every version takes the same numbers from a generator."""
+
+    normals: np.ndarray
+    offsets: np.ndarray  # within the strata
+    amplitudes: np.ndarray  # with Rayleigh's, each wave's value at a point is Gaussian
+    phases: np.ndarray
+
+
+def _stratified(noise: _Noise, nu: float) -> tuple[np.ndarray, np.ndarray]:
+    """The wave numbers for the length 1, and each wave's share of the variance.
+
+    Differences over short distances depend on the rare short waves, and means over large regions
+    on the rare long ones. So both get more waves than their share, each with less weight.
+    """
+    count = len(noise.offsets)
+    index, power = np.arange(count), min(3.0, count**0.25)
+    place = np.clip((index + noise.offsets) / count, 1e-9, 1 - 1e-9)
+    odds = ((1 - place) / place) ** power  # against a wave being shorter, in the plane of x and y
+    weights = power * odds / ((1 + odds) ** 2 * place * (1 - place) * count)
+    turn, height = (np.outer(_STEPS, index) + scipy.special.ndtr(noise.normals[:2, :1])) % 1
+    if math.isfinite(nu):  # Student's t in the plane, and then along z given that
+        square = 2 * nu * np.expm1(np.log1p(odds) / nu)
+        along = scipy.special.stdtrit(2 * nu + 2, (1 + height) / 2)
+        along *= np.sqrt((2 * nu + square) / (2 * nu + 2))
+    else:
+        square, along = 2 * np.log1p(odds), scipy.special.ndtri((1 + height) / 2)
+    plane = np.sqrt(square) * [np.cos(np.pi * turn), np.sin(np.pi * turn)]
+    return np.vstack([plane, np.copysign(along, noise.normals[2])]), weights
+
+
+def _released(noise: _Noise, nu: float) -> np.ndarray:
+    """The wave numbers of version 1, whose waves have equal shares."""
+    if not math.isfinite(nu):
+        return noise.normals
+    count = len(noise.offsets)
+    shares = (np.arange(count) + 1 - noise.offsets) / count
+    return noise.normals * np.sqrt(nu / scipy.special.gammaincinv(nu, shares))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +79,7 @@ class RandomField:
         smoothness: Matérn's nu. 0.5 gives the correlation exp(-r / length), and infinity
             exp(-r² / (2 length²)).
         waves: In each sample. More bring the joint law of several points nearer to a Gaussian.
+        version: 1 gives the draws of release 0.2.0. By default a resumed run has those it had.
 
     Raises:
         InputError: An argument is out of range.
@@ -47,6 +92,7 @@ class RandomField:
     lognormal: bool = False
     smoothness: float = 1.5
     waves: int = 128
+    version: int | None = None
 
     def __post_init__(self) -> None:
         lengths: Any = self.length if np.ndim(self.length) else [self.length]
@@ -60,6 +106,8 @@ class RandomField:
         if not (isinstance(self.smoothness, Real) and self.smoothness >= 0.25):
             raise InputError(f"smoothness must be at least 0.25, not {self.smoothness!r}.")
         require_count("waves", self.waves, 1)
+        if self.version not in (None, 1, VERSION):
+            raise InputError(f"version must be 1 or {VERSION}, not {self.version!r}.")
         if not all(callable(a) or isinstance(a, Real) for a in (self.mean, self.std)):
             raise InputError(
                 "The mean and std of a RandomField must be numbers or functions of the coordinates."
@@ -72,17 +120,13 @@ class RandomField:
         Args:
             rng: The generator that a Distribution or a Stream is given.
         """
-        count, nu = self.waves, self.smoothness
-        numbers = rng.normal(size=(3, count))
-        if math.isfinite(nu):
-            # Student's t, with one wave from each slice of its scales.
-            shares = (np.arange(count) + 1 - rng.random(count)) / count
-            numbers *= np.sqrt(nu / scipy.special.gammaincinv(nu, shares))
-        lengths = np.resize(self.length, 3) if np.ndim(self.length) else np.full(3, self.length)
-        # With these amplitudes each wave's value at a point is exactly Gaussian.
-        amplitudes = rng.rayleigh(size=count) / math.sqrt(count)
-        turns = numbers / (2 * np.pi * lengths[:, None])
-        return partial(self._at, np.vstack([turns, rng.random(count)]), amplitudes)
+        count = self.waves
+        normals = rng.normal(size=(3, count))
+        offsets = rng.random(count) if math.isfinite(self.smoothness) else None
+        amplitudes, phases = rng.rayleigh(size=count), rng.random(count)
+        if offsets is None:
+            offsets = scipy.special.ndtr(np.r_[normals[0, 1:], normals[1, -1]])
+        return partial(self._at, _Noise(normals, offsets, amplitudes, phases))
 
     def samples(self, count: int, seed: int = 0) -> Sequence[Field]:
         """A column for a FiniteSum. Its entries are made when they are read.
@@ -107,7 +151,19 @@ class RandomField:
                 "not of its logarithm."
             )
 
-    def _at(self, turns: np.ndarray, amplitudes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def _waves(self, noise: _Noise) -> tuple[np.ndarray, np.ndarray]:
+        """The turns per unit along each axis, above those at the origin. And the amplitudes."""
+        if (self.version or current_version()) == 1:
+            numbers = _released(noise, self.smoothness)
+            amplitudes = noise.amplitudes / math.sqrt(self.waves)
+        else:
+            numbers, weights = _stratified(noise, self.smoothness)
+            amplitudes = noise.amplitudes * np.sqrt(weights)
+        lengths = np.resize(self.length, 3) if np.ndim(self.length) else np.full(3, self.length)
+        return np.vstack([numbers / (2 * np.pi * lengths[:, None]), noise.phases]), amplitudes
+
+    def _at(self, noise: _Noise, x: np.ndarray) -> np.ndarray:
+        turns, amplitudes = self._waves(noise)
         points = np.ones((x.shape[1], 4))
         points[:, : len(x)] = x.T
         normal = np.empty(len(points))

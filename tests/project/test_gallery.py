@@ -10,6 +10,7 @@ from small_gallery import FILES, small_problem
 import sisqo_pde as sp
 from experiments.robustness import pde
 from problems import kinetics
+from sisqo_pde.sampling.draws import drawing_as
 
 ROOT = Path(__file__).parents[2]
 # The objective, SQP iterations and Krylov iterations at these sizes, on one rank.
@@ -71,8 +72,9 @@ SHOWS = {
 
 @pytest.mark.parametrize("name", FILES)
 def test_it_keeps_its_objective_and_its_work(name):
-    problem = small_problem(name)
-    result = sp.solve(problem)
+    with drawing_as(1):
+        problem = small_problem(name)
+        result = sp.solve(problem)
     assert result.converged, result.message
     assert name not in SHOWS or SHOWS[name](problem, result)
     objective, iterations, krylov_iterations = PINNED[name]
