@@ -58,6 +58,7 @@ nav:
       - time.md
       - sampling.md
       - random.md
+      - levels.md
       - posterior.md
       - files.md
       - programs.md

@@ -1,5 +1,7 @@
 """From a statement to its model."""
 
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
@@ -14,11 +16,15 @@ from sisqo_pde.plan import TUNED, Planner, Tuning
 from sisqo_pde.process.groups import Team
 from sisqo_pde.reduced.model import ReducedModel
 from sisqo_pde.sampling.batches import whole_sum
+from sisqo_pde.sampling.estimators import resolved
 from sisqo_pde.sampling.sources import FiniteSum
+from sisqo_pde.statement.doubts import doubt
 from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.statement.program import NonlinearProgram
 from sisqo_pde.statement.risk import CVaR, UnsmoothedCVaR, checked_risk
 from sisqo_pde.statement.terminals import label
+from sisqo_pde.uncertainty.coarsening import can_be_coarsened
+from sisqo_pde.uncertainty.levels import MultilevelModel
 from sisqo_pde.uncertainty.model import RandomModel
 from sisqo_pde.uncertainty.nominal import Nominal
 from sisqo_pde.uncertainty.shared_state import RiskModel
@@ -55,6 +61,44 @@ def build_model(
     if isinstance(model, StationaryModel) and options.metric == "euclidean":
         return NodalModel(model)
     return model
+
+
+def build_level(
+    problem: Problem,
+    coarse: Sequence[ControlProblem],
+    team: Team,
+    tuning: Tuning,
+    options: Options,
+    level: int | None,
+) -> RunModel:
+    """The model of `coarse[level]`. Or that of the problem, which may sample on all of those."""
+    if level is not None:
+        return build_model(coarse[level], options, team, tuning)
+    if not (coarse and isinstance(problem, ControlProblem) and _has_levels(problem, options)):
+        return build_model(problem, options, team, tuning)
+    controls = [c for p in (*coarse, problem) for c in p._each("control")]
+    if not all(map(can_be_coarsened, controls)):
+        doubt(
+            "Multilevel sampling needs controls in Lagrange elements. The coarse problems only "
+            "give a start, and all samples are solved on the finest mesh."
+        )
+        return build_model(problem, options, team, tuning)
+    with ExitStack() as stack:
+        below = [
+            stack.enter_context(closing(random_model(p, options, team, tuning))) for p in coarse
+        ]
+        nominal = Nominal(problem, Planner(options, tuning, random=True))
+        model = MultilevelModel(stack.enter_context(closing(nominal)), team, below)
+        stack.pop_all()
+    return model
+
+
+def _has_levels(problem: ControlProblem, options: Options) -> bool:
+    """Whether the PDE is random, and its samples are drawn in batches that grow."""
+    if resolved(options.estimator, problem.samples, termwise=True) != "adaptive":
+        return False
+    bounded = not (problem.state_lower is None and problem.state_upper is None)
+    return not bounded and any(map(problem._constrains, problem._random_inputs(options.seed)))
 
 
 def random_model(

@@ -69,7 +69,7 @@ def evaluate(
         return Evaluation(cost, np.ones(1), lambda _: state, plain.comm)
     options = Options(seed=Options(seed=seed).seed + _FRESH, sample_memory=0)
     team = Team(plain.comm, sample_groups)
-    member = Member(team, lambda given: random_model(plain, given, team))
+    member = Member(team, lambda given, _: random_model(plain, given, team))
     with all_or_abort(plain.comm):
         if team.index:
             with closing(member):

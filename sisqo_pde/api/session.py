@@ -1,7 +1,7 @@
 """Open a problem's model and its run, and release them on all ranks together."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial, wraps
 from typing import Concatenate, cast
@@ -10,8 +10,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from sisqo_pde.api.build import Problem, build_model
-from sisqo_pde.driver.result import Result
+from sisqo_pde.api.build import Problem, build_level
 from sisqo_pde.driver.run import Run
 from sisqo_pde.errors import InputError
 from sisqo_pde.io.storage.warm_start import Origin, adopt, begin_at
@@ -21,20 +20,29 @@ from sisqo_pde.plan import TUNED, Tuning
 from sisqo_pde.process.failure import all_or_abort
 from sisqo_pde.process.garbage import release
 from sisqo_pde.process.groups import Team
+from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.uncertainty.groups import Member
 
 
 @contextmanager
 def opened(
-    problem: Problem, options: Options, team: Team | None = None, tuning: Tuning = TUNED
+    problem: Problem,
+    options: Options,
+    team: Team | None = None,
+    tuning: Tuning = TUNED,
+    coarse: Sequence[ControlProblem] = (),
+    level: int | None = None,
 ) -> Iterator[RunModel]:
+    """With `level`, the model is that of `coarse[level]`."""
     if not isinstance(problem, Problem):
         raise InputError(
             f"Expected a ControlProblem or a NonlinearProgram, not a {type(problem).__name__}."
         )
     team = team or Team(communicator(problem))
     with all_or_abort(communicator(problem)), PETSc.Log.Stage("sisqo set-up"):
-        model = Member(team, partial(build_model, problem, team=team, tuning=tuning)).open(options)
+        model = Member(team, partial(build_level, problem, coarse, team, tuning)).open(
+            options, level
+        )
     with closing(model), all_or_abort(model.comm):
         yield model
 
@@ -58,18 +66,24 @@ def start(
     origin: Origin | None = None,
     team: Team | None = None,
     tuning: Tuning = TUNED,
+    coarse: Sequence[ControlProblem] = (),
+    level: int | None = None,
+    began: float | None = None,
 ) -> Iterator[Run]:
-    """A run that has not yet iterated. It begins at `origin`, or at the problem's own start."""
+    """A run that has not yet iterated. It begins at `origin`, or at the problem's own start.
+
+    With `level` it solves `coarse[level]`. Its clock has run since `began`, if that is given.
+    """
+    began, first = began or time.perf_counter(), None
     if origin is not None and isinstance(problem, Problem):
-        origin = adopt(problem, origin)
-    started = time.perf_counter()
+        first = adopt(problem if level is None else coarse[level], origin)
     with (
-        opened(problem, options, team, tuning) as model,
-        closing(Run(model, options, started)) as run,
+        opened(problem, options, team, tuning, coarse, level) as model,
+        closing(Run(model, options, began)) as run,
         all_or_abort(model.comm),
     ):
-        if isinstance(origin, Result):
-            begin_at(run, origin)
+        if first is not None:
+            begin_at(run, first)
         yield run
 
 

@@ -1,6 +1,8 @@
 """Find the optimal control."""
 
-from contextlib import closing, nullcontext
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import fields, replace
 from functools import partial
 from numbers import Real
@@ -8,14 +10,16 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from sisqo_pde.api.build import Problem, build_model
+from sisqo_pde.api.build import Problem, build_level
+from sisqo_pde.api.nested import nested_start
 from sisqo_pde.api.session import communicator, released, start
 from sisqo_pde.driver.result import Result
-from sisqo_pde.driver.run import Callback
+from sisqo_pde.driver.run import Callback, Run
 from sisqo_pde.errors import InputError
 from sisqo_pde.io.storage.checkpoints import (
     Checkpoints,
     complete_checkpoints,
+    stored_draws,
     stored_options,
     stored_tuning,
 )
@@ -24,7 +28,11 @@ from sisqo_pde.io.storage.run_folder import claimed
 from sisqo_pde.io.storage.supervision import StopSignals, supervise
 from sisqo_pde.io.storage.warm_start import Origin
 from sisqo_pde.options import Options
+from sisqo_pde.plan import TUNED
 from sisqo_pde.process.groups import Team
+from sisqo_pde.sampling.draws import current_version, drawing_as
+from sisqo_pde.statement.levels import checked_levels
+from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.uncertainty.groups import Member
 
 
@@ -34,6 +42,7 @@ def solve(
     *,
     callback: Callback | None = None,
     start: Origin | None = None,
+    coarse: Sequence[ControlProblem] | None = None,
     checkpoint: str | PathLike[str] | None = None,
     checkpoint_every: float = CHECKPOINT_SECONDS,
     resume: bool = False,
@@ -46,7 +55,10 @@ def solve(
         problem: A ControlProblem or a NonlinearProgram. The state and the control of a
             ControlProblem hold the start, and afterwards the solution.
         callback: Gets each row of the history, on every rank.
-        start: A result to start from, or the folder of a saved one.
+        start: A result to start from, or the folder of a saved one. It may be of another mesh of
+            the domain, and of other times.
+        coarse: The same problem on coarser meshes, the coarsest first. Without `start`, each is
+            solved to start the next. For a random PDE they also take most of the drawn samples.
         checkpoint: A folder for checkpoints. One is also saved at the end, and on SIGTERM or
             Ctrl-C, which then end the solve as "interrupted".
         checkpoint_every: The seconds between checkpoints.
@@ -67,21 +79,21 @@ def solve(
         print(result.converged, result.objective)
         ```
     """
-    team = Team(communicator(problem), sample_groups)
+    team, levels = Team(communicator(problem), sample_groups), checked_levels(coarse, problem)
     if team.index:
         with nullcontext() if checkpoint is None else StopSignals():
-            return assist(problem, team)
+            return assist(problem, levels, team)
     with team.leading():
         saving = checkpoint, checkpoint_every, resume
-        result = _lead(problem, team, callback, start, *saving, options)
+        result = _lead(problem, levels, team, callback, start, *saving, options)
     result = replace(result, ranks=result.ranks * team.size)
     dismiss(team, result)
     return result
 
 
-def assist(problem: Problem, team: Team) -> Result:
+def assist(problem: Problem, coarse: Sequence[ControlProblem], team: Team) -> Result:
     """In the groups of ranks after the first: solve their samples until it is done."""
-    with closing(Member(team, partial(build_model, problem, team=team))) as member:
+    with closing(Member(team, partial(build_level, problem, coarse, team, TUNED))) as member:
         return replace(team.serve(member.handler), **member.model.fields.published)
 
 
@@ -92,8 +104,38 @@ def dismiss(team: Team, result: Result) -> None:
     team.dismiss(replace(result, **local))
 
 
+@contextmanager
+def begun(
+    problem: Problem,
+    coarse: Sequence[ControlProblem],
+    options: Options,
+    origin: Origin | None,
+    team: Team,
+    earlier: Path | None = None,
+    stop: StopSignals | None = None,
+    report: Callable[[Result], object] | None = None,
+) -> Iterator[Run]:
+    """A run at its start, or one that is ready for the checkpoints in `earlier`."""
+    began, comm, tuning, version = (
+        time.perf_counter(),
+        communicator(problem),
+        TUNED,
+        current_version(),
+    )
+    if earlier:
+        origin, tuning, version = None, stored_tuning(earlier, comm), stored_draws(earlier, comm)
+    elif origin is None:
+        origin = nested_start(coarse, options, team, began, stop, report)
+    with (
+        drawing_as(version),
+        start(problem, options, origin, team, tuning, coarse, None, began) as run,
+    ):
+        yield run
+
+
 def _lead(
     problem: Problem,
+    coarse: Sequence[ControlProblem],
     team: Team,
     callback: Callback | None,
     origin: Origin | None,
@@ -105,18 +147,17 @@ def _lead(
     if checkpoint is None:
         if resume:
             raise InputError("resume=True needs checkpoint=FOLDER, the folder of the run.")
-        with start(problem, Options.create(**options), origin, team) as run:
+        with begun(problem, coarse, Options.create(**options), origin, team) as run:
             return supervise(run, callback)
     if not (isinstance(checkpoint_every, Real) and checkpoint_every >= 0):
         raise InputError(f"checkpoint_every must be 0 or more seconds, not {checkpoint_every!r}.")
     folder, comm = Path(checkpoint).absolute(), communicator(problem)
     with claimed(folder, comm), StopSignals() as stop:
-        if complete_checkpoints(folder, comm):
-            if not resume:
-                raise InputError(f"{folder} holds an earlier run. Choose another, or resume=True.")
-            origin = None
+        earlier = folder if complete_checkpoints(folder, comm) else None
+        if earlier and not resume:
+            raise InputError(f"{folder} holds an earlier run. Choose another, or resume=True.")
         chosen = revised(stored_options(folder, comm), options)
-        with start(problem, chosen, origin, team, stored_tuning(folder, comm)) as run:
+        with begun(problem, coarse, chosen, origin, team, earlier, stop) as run:
             checkpoints = Checkpoints(folder, run, checkpoint_every)
             checkpoints.restore()
             result = supervise(run, callback, stop, checkpoints)

@@ -81,6 +81,9 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         action="store_true",
         help="also find the error bars of a control with a prior",
     )
+    solve.add_argument(
+        "--levels", type=int, metavar="N", help="use N meshes, each with half the cells of the next"
+    )
     solve.add_argument("--out", metavar="DIR", help="save the result and checkpoints in DIR")
     solve.add_argument("--overwrite", action="store_true", help="replace an earlier run in DIR")
     _add_run_settings(solve)

@@ -67,6 +67,13 @@ class Console:
     def say_json(self, text: str) -> None:
         _print(text, self._json)
 
+    def show_coarse(self, result: Result) -> None:
+        if not self._quiet:
+            self.say(
+                f"Coarse start: {_count(result.iterations, 'iteration')} on "
+                f"{_count(result.unknowns, 'unknown')}, done after {result.seconds:.2f} s."
+            )
+
     def show(self, row: Iteration) -> None:
         if self._quiet:
             return
@@ -112,6 +119,10 @@ def summary(result: Result) -> str:
     if math.isfinite(result.statistical_error):
         error = f"{result.statistical_error:.2g} of the control's norm, with 95% confidence"
         lines.insert(3, f"  error below   {error}")
+    for i, level in enumerate(result.levels):
+        words = f"{_count(level['unknowns'], 'unknown')}, {_count(level['samples'], 'sample')}"
+        words += "" if level["variance"] is None else f", variance {level['variance']:.2g}"
+        lines.append(f"  {f'level {i}':<14}{words}{', dropped' * level['dropped']}")
     return "\n".join(lines)
 
 

@@ -78,6 +78,8 @@ def _recipe(arguments: Namespace) -> Recipe:
         recipe = replace(recipe, checkpoint_every=arguments.checkpoint_every)
     if getattr(arguments, "start", None):
         recipe = replace(recipe, start=str(Path(arguments.start).absolute()))
+    if getattr(arguments, "levels", None) is not None:
+        recipe = replace(recipe, levels=arguments.levels)
     return replace(
         recipe,
         posterior=recipe.posterior or getattr(arguments, "posterior", False),

@@ -10,15 +10,19 @@ from typing import Any
 
 from mpi4py import MPI
 
-from sisqo_pde.api import session
-from sisqo_pde.api.solve import assist, dismiss
+from sisqo_pde.api.solve import assist, begun, dismiss
 from sisqo_pde.cli.console import Console, spread, summary
 from sisqo_pde.driver.result import Iteration, Result, each_leaf
 from sisqo_pde.errors import InputError
 from sisqo_pde.inference.laplace import posterior
 from sisqo_pde.inference.target import check_bayesian
-from sisqo_pde.io.problem_files import build_problem, complete_parameters, load_module
-from sisqo_pde.io.storage.checkpoints import Checkpoints, complete_checkpoints, stored_tuning
+from sisqo_pde.io.problem_files import (
+    build_problems,
+    coarser_parameters,
+    complete_parameters,
+    load_module,
+)
+from sisqo_pde.io.storage.checkpoints import Checkpoints, complete_checkpoints
 from sisqo_pde.io.storage.results import save_result, summary_json
 from sisqo_pde.io.storage.run_file import RUN_FILE, Recipe, write_run_file
 from sisqo_pde.io.storage.run_folder import claimed, earlier_output, remove_output, require_room
@@ -27,10 +31,12 @@ from sisqo_pde.io.views.paraview import FIELDS, write_field, write_fields
 from sisqo_pde.io.views.plots import plot_result
 from sisqo_pde.io.views.spread import plot_posterior
 from sisqo_pde.options import Options
-from sisqo_pde.plan import TUNED
 from sisqo_pde.process import runtime
 from sisqo_pde.process.groups import Team, group_as_world
 from sisqo_pde.process.parallel import on_root, together
+from sisqo_pde.sampling.draws import drawing_as
+from sisqo_pde.statement.levels import checked_levels
+from sisqo_pde.statement.problem import ControlProblem
 
 _BUDGETS = ("max_iterations", "max_samples", "max_seconds")
 
@@ -44,6 +50,7 @@ class Job:
         self._folder = Path(arguments.out).absolute() if arguments.out else None
         self._comm = MPI.COMM_WORLD
         self._recorded = False
+        self._coarse: list[ControlProblem] = []
 
     def run(self) -> bool:
         """Whether the solve converged."""
@@ -53,19 +60,22 @@ class Job:
                 stack.enter_context(claimed(self._folder, world))
                 on_root(world, self._refuse_to_overwrite)
             stack.enter_context(self._recipe.in_its_directory())
+            stack.enter_context(drawing_as(self._recipe.field_draws))
             runtime.restart_setup_clock()
             with group_as_world(groups := self._arguments.sample_groups):
                 module = load_module(self._recipe.problem)
                 parameters = complete_parameters(module, self._recipe.parameters)
                 self._recipe = replace(self._recipe, parameters=parameters)
-                problem = build_problem(module, parameters)
+                each = coarser_parameters(parameters, self._recipe.levels)
+                *coarse, problem = build_problems(module, each)
+            self._coarse = checked_levels(coarse, problem)
             if self._recipe.posterior:
                 check_bayesian(problem)
             self._comm = getattr(problem, "comm", MPI.COMM_SELF)
             stop = stack.enter_context(StopSignals())
             team = Team(self._comm, groups)
             if team.index:
-                return assist(problem, team).converged
+                return assist(problem, self._coarse, team).converged
             if self._comm.size * groups == world.size:
                 with team.leading():
                     return self._solve_and_report(problem, stop, team)
@@ -124,9 +134,9 @@ class Job:
         recipe, folder, comm = self._recipe, self._folder, self._comm
         setup = comm.allreduce(runtime.setup_seconds(), op=MPI.MAX)
         continuing = self._resuming and folder and complete_checkpoints(folder, comm)
-        start = None if continuing else recipe.start or None
-        tuning = stored_tuning(folder, comm) if folder and continuing else TUNED
-        with session.start(problem, Options(**recipe.options), start, team, tuning) as run:
+        earlier, options = folder if continuing else None, Options(**recipe.options)
+        start, show = recipe.start or None, self._console.show_coarse
+        with begun(problem, self._coarse, options, start, team, earlier, stop, show) as run:
             checkpoints = Checkpoints(folder, run, recipe.checkpoint_every) if folder else None
             if checkpoints and self._resuming:
                 path = checkpoints.restore()

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from mpi4py import MPI
 
@@ -20,7 +21,8 @@ from sisqo_pde.linalg.deadline import deadline
 from sisqo_pde.models.interface import Learning, RunModel
 from sisqo_pde.options import Options
 from sisqo_pde.sampling.batches import Batch
-from sisqo_pde.sampling.estimators import Estimate, choose_estimator
+from sisqo_pde.sampling.estimators import Estimate, Estimator, choose_estimator
+from sisqo_pde.sampling.multilevel import Levelled, Multilevel
 from sisqo_pde.sqp.meter import Meter
 from sisqo_pde.sqp.sisqo import Sisqo
 
@@ -35,9 +37,12 @@ class Run:
 
     def __init__(self, model: RunModel, options: Options, started: float) -> None:
         self.model, self.options, self._started = model, options, started
-        self.estimator = choose_estimator(
-            options.estimator, model, model.source, options.seed, options.batch_size
+        make = (
+            Multilevel
+            if isinstance(model, Levelled)
+            else partial(choose_estimator, options.estimator)
         )
+        self.estimator: Estimator = make(model, model.source, options.seed, options.batch_size)
         endless = self.estimator.whole is None
         self._max_samples = options.max_samples or (_ENDLESS_SAMPLES if endless else math.inf)
         self.meter = Meter(options.max_krylov_iterations)

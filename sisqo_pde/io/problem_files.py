@@ -4,7 +4,7 @@ import ast
 import inspect
 import math
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType, NoneType, UnionType
@@ -107,14 +107,32 @@ def complete_parameters(module: ModuleType, given: Mapping[str, Any]) -> dict[st
     return values
 
 
+def coarser_parameters(parameters: Mapping[str, Any], levels: int) -> list[Mapping[str, Any]]:
+    """For so many meshes from the coarsest on, each with twice the `cells` of the one before."""
+    if levels == 1:
+        return [parameters]
+    if not isinstance(cells := parameters.get("cells"), int):
+        raise InputError("--levels needs a problem with a whole number as its parameter `cells`.")
+    if not 1 <= levels <= (most := max(cells.bit_length() - 1, 1)):
+        raise InputError(f"With cells={cells}, --levels must be from 1 to {most}, not {levels}.")
+    return [{**parameters, "cells": -(-cells // 2**k)} for k in reversed(range(levels))]
+
+
 def build_problem(module: ModuleType, parameters: Mapping[str, Any]) -> Any:
+    return build_problems(module, [parameters])[0]
+
+
+def build_problems(module: ModuleType, each: Sequence[Mapping[str, Any]]) -> list[Any]:
+    if inspect.isroutine(module.problem):
+        runtime.restart_setup_clock()
+    return [_built(module, parameters) for parameters in each]
+
+
+def _built(module: ModuleType, parameters: Mapping[str, Any]) -> Any:
     from sisqo_pde.statement.problem import ControlProblem
     from sisqo_pde.statement.program import NonlinearProgram
 
-    problem = module.problem
-    if inspect.isroutine(problem):
-        runtime.restart_setup_clock()
-        problem = problem(**parameters)
+    problem = module.problem(**parameters) if inspect.isroutine(module.problem) else module.problem
     if not isinstance(problem, ControlProblem | NonlinearProgram):
         raise InputError(
             f"`problem` in {module.__file__} must give a ControlProblem or a NonlinearProgram, "

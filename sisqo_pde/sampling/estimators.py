@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from petsc4py import PETSc
 
@@ -20,7 +20,7 @@ _MOST_STORED = 128
 _GROWTH = 1.3
 _NOISE_SHARE = 0.25  # of the KKT residual, above which the batch grows
 _SVRG_EPOCH = 4
-_FINAL_SAMPLES = 64
+FINAL_SAMPLES = 64
 _TERMWISE_SHARE = 8  # as _CURVATURE_SHARE, where the terms' Hessians differ widely
 
 
@@ -50,6 +50,8 @@ class Memory:
     epoch_left: int = 0
     last_residual: float = math.inf  # from an exact gradient
     last_estimate: float = math.inf  # from any gradient
+    estimates: int = 0  # multilevel ones
+    levels: list[dict[str, Any]] = field(default_factory=list)
     vectors: dict[str, PETSc.Vec] = field(default_factory=dict)
 
 
@@ -78,12 +80,16 @@ class Estimator:
     def _default_size(self) -> int:
         return self._least
 
+    def levels(self) -> list[dict[str, Any]]:
+        """As a Result has them."""
+        return []
+
     def final_batch(self) -> Batch:
         """For the objective of the result: all terms, or fresh samples."""
         if self.whole is not None:
             return replace(self.whole, final=True)
         assert self.source is not None
-        count = max(_FINAL_SAMPLES, 2 * int(self.cost()) if self.termwise else 0)
+        count = max(FINAL_SAMPLES, 2 * int(self.cost()) if self.termwise else 0)
         batch = drawn(self.model.comm, self.source, self.seed, self.memory.drawn, count)
         return replace(batch, final=True)
 
@@ -234,18 +240,25 @@ class Svrg(Estimator):
         super().observe(estimate, residual, noise, small)
 
 
-def choose_estimator(
-    name: str, model: Model, source: Source | None, seed: int, batch_size: int | None
-) -> Estimator:
+def resolved(name: str, source: Source | None, termwise: bool) -> str:
+    """The estimator that an option's value means for this source."""
     if source is None or (isinstance(source, FiniteSum) and len(source) == 1):
-        name = "full"
-    elif name == "auto":
+        return "full"
+    if name == "auto":
         few = isinstance(source, FiniteSum) and len(source) < _COSTLY_PASS
-        name = "adaptive" if not few else "full" if isinstance(model, Termwise) else "svrg"
-    elif name in ("full", "svrg") and not isinstance(source, FiniteSum):
+        return "adaptive" if not few else "full" if termwise else "svrg"
+    if name in ("full", "svrg") and not isinstance(source, FiniteSum):
         raise InputError(
             f"The estimator {name} needs a full gradient, which a {type(source).__name__} does "
             "not have. Use adaptive or sample."
         )
+    return name
+
+
+def choose_estimator(
+    name: str, model: Model, source: Source | None, seed: int, batch_size: int | None
+) -> Estimator:
     kinds = {"full": Estimator, "sample": Sample, "svrg": Svrg, "adaptive": Adaptive}
-    return kinds[name](model, source, seed, batch_size)
+    return kinds[resolved(name, source, isinstance(model, Termwise))](
+        model, source, seed, batch_size
+    )

@@ -15,7 +15,7 @@ from sisqo_pde.statement.points import matrix_on, nearest_in, rows_at
 from sisqo_pde.statement.values import Conversion
 
 _ROUNDING = 1e-10  # of the largest cell
-_REACH = 0.5  # likewise: a chord of a curved boundary is no farther from it
+REACH = 0.5  # likewise: a chord of a curved boundary is no farther from it
 
 
 def evaluation_at(space: fem.FunctionSpace, points: np.ndarray, name: str) -> PETSc.Mat:
@@ -26,7 +26,7 @@ def evaluation_at(space: fem.FunctionSpace, points: np.ndarray, name: str) -> PE
     domain, comm, width = space.mesh, space.mesh.comm, space.value_size
     size = largest_cell(domain)
     left, pieces, places = np.arange(len(points)), [], []
-    for padding in (_ROUNDING * size, _REACH * size):
+    for padding in (_ROUNDING * size, REACH * size):
         found = geometry.determine_point_ownership(domain, points[left], padding)
         cells, asking = np.asarray(found.dest_cells), np.asarray(found.dest_owner)
         located, gaps = nearest_in(domain, cells, np.reshape(found.dest_points, (-1, 3)))
@@ -34,7 +34,7 @@ def evaluation_at(space: fem.FunctionSpace, points: np.ndarray, name: str) -> PE
         shares = (np.flatnonzero(np.repeat(asking, width) == rank) for rank in range(comm.size))
         pieces += comm.alltoall([rows[share] for share in shares])
         places += [left[owners == rank] for rank in range(comm.size)]
-        left, far = left[owners < 0], np.sum(gaps > _REACH * size)
+        left, far = left[owners < 0], np.sum(gaps > REACH * size)
         if comm.allreduce(int(far)) or not comm.allreduce(len(left)):
             break
     if outside := comm.allreduce(len(left) + int(far)):

@@ -1,5 +1,6 @@
 """The vectors of a random PDE as a user and a file see them, and the moments of its state."""
 
+from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import partial
 from typing import Any
@@ -17,6 +18,7 @@ from sisqo_pde.plan import Planner
 from sisqo_pde.process.groups import Team
 from sisqo_pde.reduced.model import ReducedModel
 from sisqo_pde.sampling.batches import Batch, drawn, single
+from sisqo_pde.sampling.draws import current_version, drawing_as
 from sisqo_pde.sampling.sources import FiniteSum, Sample
 from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.statement.time import Series
@@ -112,12 +114,18 @@ class RandomFields:
         mean = inner.halves.join(means[0][inner.halves.slices[0]], x)
         fields = inner.fields.publish(mean, filled(inner.halves.part(mean, 0), adjoint), held)
         state_for = partial(state_for_sample, nominal.problem, self._options, x.copy())
+        state_for = partial(_drawn_as, current_version(), state_for)
         published = fields["state"] if nominal.problem.time else [fields["state"]]
         for state, right in zip(published, states([mean.array_r, *means[1:]]), strict=True):
             state.x.array[:] = right.x.array  # with the means of Dirichlet and initial values
         spread = _as_published(nominal.problem, deviations)
         self.published = fields | {"state_deviation": spread, "_solver": state_for}
         return []
+
+
+def _drawn_as(version: int, solver: Callable[[Any], Any], sample: Any) -> Any:
+    with drawing_as(version):
+        return solver(sample)
 
 
 def _unpacked(inner: PdeModel, x: PETSc.Vec, setting: InputValues) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -11,29 +12,29 @@ from sisqo_pde.fem.unknowns import owned_size
 from sisqo_pde.options import Options
 from sisqo_pde.process.groups import Team
 from sisqo_pde.process.parallel import together
+from sisqo_pde.sampling.draws import current_version, drawing_as
 from sisqo_pde.statement.problem import ControlProblem
 
 
 class Member:
-    """One group's share of a job. `build` makes its model."""
+    """One group's share of a job. `build` makes the model of a level, or for None the problem's."""
 
-    def __init__(self, team: Team, build: Callable[[Options], Any]) -> None:
-        self._team, self._build = team, build
+    def __init__(self, team: Team, build: Callable[[Options, int | None], Any]) -> None:
+        self._team, self._build, self._held = team, build, ExitStack()
         self.model: Any = None
 
     def handler(self, method: str) -> Callable[..., list[np.ndarray]]:
         """The method that the first group's call means."""
         if method == "build":
-            return self.build
-        model = self.model
-        return (
-            model.fields.make_fields if method == "make_fields" else getattr(model.passes, method)
-        )
+            return self._follow
+        if method == "make_fields":
+            return self.model.fields.make_fields
+        return getattr(self.model.passes, method)
 
-    def open(self, options: Options) -> Any:
+    def open(self, options: Options, level: int | None = None) -> Any:
         """From the first group. Returns its model, which the caller closes."""
         try:
-            if sums := self._team.call(self, "build", options):
+            if sums := self._team.call(self, "build", options, level, current_version()):
                 with together(self.model.comm):
                     if sums[0][0] != self._team.size * self._partition()[0]:
                         raise InputError(
@@ -45,16 +46,23 @@ class Member:
             raise
         return self.model
 
-    def build(self, options: Options) -> list[np.ndarray]:
-        self.model = self._build(options)
+    def build(self, options: Options, level: int | None, version: int) -> list[np.ndarray]:
+        self.model = self._build(options, level)
+        self._held.callback(self.model.close)
         return [self._partition()] if self._team.size > 1 else []
 
+    def _follow(self, options: Options, level: int | None, version: int) -> list[np.ndarray]:
+        """The model before is done with. Only the first group knows the `version` of draws."""
+        self.close()
+        self._held.enter_context(drawing_as(version))
+        return self.build(options, level, version)
+
     def close(self) -> None:
-        if self.model:
-            self.model.close()
+        self._held.close()
 
     def _partition(self) -> np.ndarray:
-        return np.array([partition_of(self.model.nominal.problem)])
+        levels = getattr(self.model, "levels", [self.model])
+        return np.array([sum(partition_of(level.nominal.problem) for level in levels)])
 
 
 def partition_of(problem: ControlProblem) -> int:

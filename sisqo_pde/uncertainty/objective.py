@@ -34,7 +34,7 @@ def half_width(influences: np.ndarray) -> float:
     )
 
 
-class _Remembered:
+class Remembered:
     """A linear map that costs a pass. Combinations of earlier arguments cost none.
 
     The tests of a step apply the Hessian to just such combinations of CG's directions.
@@ -116,6 +116,10 @@ class ObjectiveAt:
         whole = self._objective.passes.whole
         return (self._costs[None], weights_of(whole)) if whole and None in self._costs else None
 
+    def costs_of(self, batch: Batch) -> np.ndarray:
+        """After `value` has found them."""
+        return self._costs[_key(batch)]
+
     def _weighing(self, batch: Batch, keep: bool) -> Weighing:
         objective, key = self._objective, _key(batch)
         if key not in self._costs:
@@ -133,7 +137,7 @@ class ObjectiveAt:
             self._objective.refusal = str(failure)
             return math.nan
         if batch.final:
-            self._objective.report(batch, self._costs[_key(batch)])
+            self._objective.report(batch, self.costs_of(batch))
         return value
 
     def gradient(self, batch: Batch, keep: bool = False) -> PETSc.Vec:
@@ -166,9 +170,7 @@ class ObjectiveAt:
                 total.axpy(-centre.dot(d) / bends.sum(), centre)
             return total
 
-        matrix = Shell.of(
-            x.comm.tompi4py(), x.sizes, x.sizes, _Remembered(product, objective.scale)
-        )
+        matrix = Shell.of(x.comm.tompi4py(), x.sizes, x.sizes, Remembered(product, objective.scale))
         if objective.quadratic:
             objective.constant = batch, matrix
         return matrix

@@ -52,12 +52,12 @@ class _Shelves:
         if megabytes is not None:
             self._budget = 1e6 * megabytes
         self._floor, self._capacity = 0, math.inf
-        self._batch: Numbers = None
+        self._first: object = None
 
     def open(self, numbers: Numbers) -> dict[int, _Entry]:
         self._floor = self._floor or resident_memory()
-        if numbers != self._batch:
-            self._batch = numbers
+        if (first := numbers and numbers[0]) != self._first:  # a part of a batch is no new one
+            self._first = first
             self.passing.clear()
         return self.lasting if numbers is None else self.passing
 
@@ -94,17 +94,25 @@ class Passes:
         options: Options,
         team: Team,
     ) -> None:
-        self._terms, self._slots, self._source, self._seed = terms, slots, source, options.seed
+        self._terms, self._slots, self._source, self.seed = terms, slots, source, options.seed
         self._comm, self._like, self._team = terms.inner.comm, like, team
         self._shelves = _Shelves(self._comm, options.sample_memory)
         self.whole = whole_sum(self._comm, source) if isinstance(source, FiniteSum) else None
+        self.below: Sequence[Passes] = ()  # those of coarser meshes
+        self.place = ""  # words for a message, if this is one of them
         self._given: Batch | None = None  # it may have stored what a stream cannot repeat
         self._x, self._version, self._visits = np.full(1, math.nan), 0, 0
 
     def run(self, method: str, batch: Batch, x: PETSc.Vec, *arguments: Any) -> Arrays:
         self._given = batch
         numbers = None if batch.weights is not None else batch.numbers
-        return self._team.call(self, method, numbers, x.array_r, *arguments)
+        return self._team.call(
+            self, "on_level", len(self.below), method, numbers, x.array_r, *arguments
+        )
+
+    def on_level(self, level: int, method: str, *arguments: Any) -> Arrays:
+        """The other groups take every call on their finest level, which passes it on."""
+        return getattr(self if level == len(self.below) else self.below[level], method)(*arguments)
 
     def costs(self, numbers: Numbers, x: np.ndarray, keep: bool) -> Arrays:
         costs = np.zeros(self._count(numbers))
@@ -199,7 +207,8 @@ class Passes:
         return [costs, adjoint, *means, *squares]
 
     def solves(self) -> Arrays:
-        return [np.array([self._terms.solves.forward + self._terms.solves.adjoint])]
+        counts = (passes._terms.solves for passes in (*self.below, self))
+        return [np.array([sum(count.forward + count.adjoint for count in counts)])]
 
     def _count(self, numbers: Numbers) -> int:
         return len(self.whole or () if numbers is None else numbers)
@@ -216,10 +225,10 @@ class Passes:
         read: Callable[[int], Any]
         if isinstance(source, FiniteSum):
             read = source.term
-            names = source._numbers if numbers is None else source._picks(self._seed, numbers)
+            names = source._numbers if numbers is None else source._picks(self.seed, numbers)
         else:
             assert numbers is not None
-            names, read = numbers, drawn(self._comm, source, self._seed, 0, 0).read
+            names, read = numbers, drawn(self._comm, source, self.seed, 0, 0).read
             if self._given is not None and self._given.numbers == numbers:
                 read = self._given.read
         for i, name in enumerate(names):
@@ -250,7 +259,7 @@ class Passes:
         except Breakdown as cause:
             named = entry is not None and cause.status != "max_seconds"
             raise SampleFailure(
-                cause.status, f"Sample {name} fails. " * named + str(cause)
+                cause.status, f"Sample {name} fails{self.place}. " * named + str(cause)
             ) from None
         if known is None and shelf is not None and shelves.have_room():
             shelf[name] = entry

@@ -41,6 +41,7 @@ class RandomSolvers(Solvers[ModelPoint]):
         self._objective, self._elimination, self._controls = objective, elimination, controls
         self._convex = not isinstance(nominal.risk, MeanVariance)
         self._hessian: tuple[PETSc.Vec, int] = elimination.layout.join(), 0
+        self._parts: ReducedParts | None = None
 
     @property
     def inner_iterations(self) -> int:
@@ -53,6 +54,7 @@ class RandomSolvers(Solvers[ModelPoint]):
     def build(self, point: ModelPoint, batch: Batch) -> StepSolver:
         terms, no_state = self._terms, self._elimination
         nominal = self._inner.solvers.parts(terms.nominal(point.x.array_r).point, terms.batch)
+        self._parts = nominal
         plan = self.planner.for_samples(self._convex, self._controls.limits is not None)
         control = nominal.metric.control
         metric = ProjectedMetric.of(no_state, no_state.layout.part(point.x, 0), control)
@@ -84,6 +86,15 @@ class RandomSolvers(Solvers[ModelPoint]):
             return StateBoundedSteps(solver, parts, self.planner.options, self._controls, each)
         parts = ReducedParts(plan, metric, precondition)
         return projected_steps(parts, self.planner.options, self._controls)
+
+    def nominal_inverse(self, x: PETSc.Vec) -> Apply:
+        """Roughly that of the nominal PDE's Hessian at x, with the bounds that hold there."""
+        term, bounds = self._terms.nominal(x.array_r), self._controls.bounds
+        if self._parts is None or self._inner.solvers.outdated(term.point, self._terms.batch):
+            self._parts = self._inner.solvers.parts(term.point, self._terms.batch)
+        held = None if bounds is None else (x.array_r <= bounds[0]) | (x.array_r >= bounds[1])
+        plain = self._parts.precondition(held, 0.0, None)
+        return _roughly_inverse(lambda d: term.product(d, newton=False), plain)
 
     def outdated(self, point: ModelPoint, batch: Batch) -> bool:
         terms, traits = self._terms, self._inner.traits

@@ -215,8 +215,8 @@ def test_a_result_from_one_rank_loads_on_all_and_starts_a_solve(shared_tmp):
         warm = sp.solve(distributed(upper=40.0), start=start)
         assert warm.converged
         assert warm.krylov_iterations < fresh.krylov_iterations / 4
-    with pytest.raises(sp.InputError, match="another mesh"):
-        sp.solve(distributed(7), start=loaded)
+    with pytest.raises(sp.InputError, match="another problem or mesh"):
+        sp.load_result(shared_tmp, distributed(7))
     with pytest.raises(sp.InputError, match="holds a result already"):
         sp.save_result(shared_tmp, fresh)
     with pytest.raises(sp.InputError, match=r"load_result\(folder, problem\)"):

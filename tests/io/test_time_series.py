@@ -68,8 +68,7 @@ def test_a_saved_result_loads_and_starts_a_solve(solved, shared_tmp):
     assert again.converged and again.history[0].stationarity < 1e-5
     with pytest.raises(sp.InputError, match="other times"):
         sp.load_result(shared_tmp, mixed(2 * UNEVEN))
-    with pytest.raises(sp.InputError, match="another number of time steps"):
-        sp.solve(mixed(UNEVEN[:-1]), start=solved[1])
+    assert sp.solve(mixed(UNEVEN[:-1]), start=solved[1]).converged
 
 
 @pytest.mark.parallel

@@ -8,6 +8,9 @@ from dolfinx import fem
 from scipy.stats import kstest
 
 import sisqo_pde as sp
+from sisqo_pde.io.storage import checkpoints
+from sisqo_pde.io.storage.archive import write_archive
+from sisqo_pde.sampling.draws import drawing_as
 
 MATERN = {
     0.5: lambda r: np.exp(-r),
@@ -62,3 +65,33 @@ def test_one_seed_gives_one_field_on_any_ranks():
 def test_bad_arguments_are_named(message, make):
     with pytest.raises(sp.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("smoothness", MATERN)
+def test_the_joint_law_is_gaussian_to_the_stated_accuracy(smoothness):
+    """Given the waves a sum of values is Gaussian, so its kurtosis is from its variance."""
+    field, variances = sp.RandomField(0.0, 1.0, 1.0, smoothness=smoothness), []
+    for sample in field.samples(300):
+        turns, amplitudes = field._waves(sample.args[0]._replace(amplitudes=np.ones(128)))
+        gains = [np.ones(128)]
+        for axes in (2, 3):
+            gains += [np.sin(np.pi * turns[axes - 1] * h) ** 2 for h in (1e-3, 0.1, 1, 10)]
+            gains += [np.sinc(turns[:axes] * side).prod(axis=0) ** 2 for side in (3, 30)]
+        variances.append(gains @ amplitudes**2)
+    kurtosis = 3 * np.var(variances, axis=0) / np.mean(variances, axis=0) ** 2
+    assert kurtosis[:7].max() < 0.05 and kurtosis.max() < 0.25
+
+
+def test_a_released_run_resumes_with_its_own_draws(tmp_path, monkeypatch):
+    def problem():
+        return sp.load_problem("uncertain", cells=4, terms=3)
+
+    def as_released(path, kind, content, *rest):
+        write_archive(path, kind, {k: v for k, v in content.items() if k != "field_draws"}, *rest)
+
+    with monkeypatch.context() as patch, drawing_as(1):
+        patch.setattr(checkpoints, "write_archive", as_released)
+        sp.solve(problem(), checkpoint=tmp_path, max_iterations=0)
+    resumed = sp.solve(problem(), checkpoint=tmp_path, resume=True, max_iterations=9)
+    assert resumed.objective == pytest.approx(0.005150442376, rel=1e-6)  # as in release 0.2.0
+    assert sp.solve(problem()).objective != pytest.approx(resumed.objective, rel=1e-2)

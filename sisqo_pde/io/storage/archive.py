@@ -19,8 +19,10 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from sisqo_pde.errors import InputError
+from sisqo_pde.io.storage import stored_meshes
 from sisqo_pde.io.storage.atomic import DamagedFile, read_versioned, write_text, writing
 from sisqo_pde.io.storage.exchange import look_up
 from sisqo_pde.io.storage.field_keys import FieldKeys
@@ -55,12 +57,14 @@ def write_archive(
     fields: Mapping[str, Field] | Iterable[tuple[str, Field]],
     comm: MPI.Comm,
     keys_of: KeyCache | None = None,
+    with_meshes: bool = False,
 ) -> None:
     """Store JSON-able `content` and `fields`. An array must be the same on every rank."""
     keys_of = keys_of or KeyCache()
     token = comm.bcast(secrets.token_hex(4))
     part = folder / f"part-{token}-{comm.rank}.npz"
     entries: dict[str, Any] = {}
+    meshes: dict[str, Any] = {}
 
     def members() -> Iterator[tuple[str, np.ndarray]]:
         for name, field in fields.items() if isinstance(fields, Mapping) else fields:
@@ -72,11 +76,15 @@ def write_archive(
             values = layout.values(field)
             starts = range(0, len(values), PIECE_LENGTH)
             entries[name] = {"space": layout.description, "pieces": comm.allgather(len(starts))}
+            if with_meshes and (digest := str(layout.description["mesh"])) not in meshes:
+                meshes[digest] = stored_meshes.described(layout.space.mesh)
+                for label, array in stored_meshes.share_of(layout.space.mesh).items():
+                    yield f"mesh.{digest}.{label}", array
             for piece, start in enumerate(starts):
                 yield f"{name}.keys.{piece}", layout.keys[start : start + PIECE_LENGTH]
                 yield f"{name}.values.{piece}", values[start : start + PIECE_LENGTH]
 
-    body = {"token": token, "fields": entries, "content": content}
+    body = {"token": token, "fields": entries, "content": content, "meshes": meshes}
     try:
         with together(comm), writing(part):
             _write_part(part, members())
@@ -124,6 +132,19 @@ class Archive:
         weakref.finalize(self, _close, self._parts)
         self.fields: dict[str, Any] = body["fields"]
         self.content: dict[str, Any] = body["content"]
+        self._meshes: dict[str, Any] = body.get("meshes", {})
+
+    def mesh(self, digest: str) -> Mesh | None:
+        """That of the fields with this digest in their description, if it was stored."""
+        if (stored := self._meshes.get(digest)) is None:
+            return None
+
+        def read(share: int, label: str) -> np.ndarray:
+            return self._member(share, f"mesh.{digest}.{label}")
+
+        comm = self._comm
+        arrays = _damage_on_all(comm, lambda: stored_meshes.read_shares(comm, stored, read))
+        return stored_meshes.rebuilt(comm, stored, *arrays)
 
     def read_into(self, name: str, field: Field, keys_of: KeyCache) -> None:
         """Fill `field`, which must have the mesh and element, or the shape, of the stored one."""

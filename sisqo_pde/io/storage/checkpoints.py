@@ -22,6 +22,7 @@ from sisqo_pde.io.storage.identity import differences, identify
 from sisqo_pde.plan import TUNED, Tuning
 from sisqo_pde.process.parallel import on_root
 from sisqo_pde.process.runtime import warn
+from sisqo_pde.sampling.draws import current_version
 from sisqo_pde.sampling.sources import first_draws
 
 KIND = "sisqo-pde checkpoint"
@@ -60,6 +61,14 @@ def stored_tuning(folder: Path, comm: MPI.Comm) -> Tuning:
     return TUNED
 
 
+def stored_draws(folder: Path, comm: MPI.Comm) -> int:
+    """The version of RandomField's draws that the run had."""
+    for path in complete_checkpoints(folder, comm):
+        with suppress(DamagedFile):
+            return int(Archive(path, KIND, comm).content.get("field_draws", 1))
+    return current_version()
+
+
 class Checkpoints:
     """Saves and restores `run`. Create it before the run iterates. Every method is collective."""
 
@@ -85,6 +94,7 @@ class Checkpoints:
             "options": asdict(self._run.options),
             "identity": self._identity,
             "numpy": {"version": np.__version__, "draws": first_draws()},
+            "field_draws": current_version(),
             "scalars": snapshot.scalars,
             "variables": list(snapshot.variables),
             "constraints": list(snapshot.constraints),

@@ -61,6 +61,8 @@ def identify(run: Run, keys_of: KeyCache) -> Identity:
     for relaxation in model.relaxations:
         for name, vectors in relaxation.identity().items():
             identity[name] = [_digest(vector, weights) for vector in vectors]
+    if levels := estimator.levels():
+        identity["coarse problems"] = [(level["unknowns"], 0) for level in levels]
     identity["number of terms"] = [(0 if estimator.whole is None else estimator.terms, 0)]
     return identity
 

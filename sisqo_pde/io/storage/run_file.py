@@ -12,6 +12,7 @@ from typing import Any, get_origin
 from sisqo_pde.errors import InputError
 from sisqo_pde.io.storage.atomic import read_versioned, strict_json, write_text
 from sisqo_pde.options import Options
+from sisqo_pde.sampling.draws import VERSION as DRAWS
 
 RUN_FILE = "run.json"
 KIND, VERSION = "sisqo-pde run", 1
@@ -28,6 +29,8 @@ class Recipe:
     petsc_options: list[str] = field(default_factory=list)
     start: str = ""
     posterior: bool = False
+    levels: int = 1
+    field_draws: int = DRAWS
     checkpoint_every: float = CHECKPOINT_SECONDS
 
     def in_its_directory(self) -> AbstractContextManager[None]:
@@ -63,7 +66,7 @@ def write_run_file(path: Path, recipe: Recipe, ranks: int) -> None:
 
 def read_run_file(path: Path) -> Recipe:
     content = read_versioned(path, KIND, VERSION)
-    entries: dict[str, Any] = {}
+    entries: dict[str, Any] = {"field_draws": 1}  # release 0.2.0 wrote none
     for entry in fields(Recipe):
         if entry.name not in content and entry.name != "problem":
             continue

@@ -3,6 +3,7 @@
 import signal
 import threading
 import time
+from dataclasses import replace
 from types import FrameType
 from typing import Any, Self
 
@@ -79,4 +80,5 @@ def supervise(
         if checkpoints and (stopping or (stop and stop.warned(comm)) or checkpoints.is_due()):
             checkpoints.save()
 
-    return finish(run, each_iteration)
+    result = finish(run, each_iteration)
+    return replace(result, levels=run.estimator.levels())

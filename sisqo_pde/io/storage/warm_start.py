@@ -1,7 +1,9 @@
 """Bring a result, or a control as a user gives it, into the unknowns of a problem."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from functools import lru_cache
 from os import PathLike
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -12,85 +14,139 @@ from sisqo_pde.driver.run import Run
 from sisqo_pde.errors import InputError
 from sisqo_pde.io.storage.archive import KeyCache
 from sisqo_pde.io.storage.exchange import look_up
-from sisqo_pde.io.storage.results import load_result
+from sisqo_pde.io.storage.foreign_results import load_as_saved
+from sisqo_pde.io.views.paraview import cell_means, entries
 from sisqo_pde.models.interface import PdeFields, RunModel
 from sisqo_pde.process.parallel import together
 from sisqo_pde.statement.controls import empty_like
 from sisqo_pde.statement.terminals import storage
-from sisqo_pde.statement.time import Series
+from sisqo_pde.statement.time import Curves, Series
+from sisqo_pde.statement.transfer import Transfers
 from sisqo_pde.statement.values import Conversion, numbers
+
+_SAME_TIME = 1e-9  # of a step
 
 type Origin = Result | str | PathLike[str]
 
 
-def adopt(problem: Any, origin: Origin) -> Result:
-    """Write the result's state and control into the problem. Returns it in the problem's spaces."""
+class Start(dict[str, Any]):
+    """A result in a problem's spaces and at its times, by the names that `pack` asks for.
+
+    The steps of a series are made when they are asked for, since all may not fit in memory.
+    """
+
+    def __init__(self, problem: Any, result: Result) -> None:
+        self.result, self._keys, self._transfers = result, KeyCache(), Transfers()
+        self._series: dict[str, tuple[Callable[[int], Any], np.ndarray, np.ndarray]] = {}
+        if not hasattr(problem, "state"):
+            self._add("control", result.control, np.asarray(problem.start))
+            return
+        time, controls = problem.time, leaves("control", problem.control)
+        if result.state is None or bool(time) != isinstance(result.state, Series):
+            kind = "a PDE with time steps" if time else "a steady PDE"
+            raise InputError(f"The problem has {kind}, and the start is not the result of one.")
+        given = entries("control", result.control)
+        if len(given) != len(controls):
+            raise InputError(
+                f"The start has {len(given)} control(s), and the problem {len(controls)}."
+            )
+        for (name, like), (_, field) in zip(controls, given, strict=True):
+            self._add(name, field, like, time.times if time and not time._is_fixed(like) else None)
+        for name in ("state", "adjoint", "state_multiplier"):
+            if (field := getattr(result, name)) is not None:
+                self._add(name, field, problem.state, time and time.times)
+
+    def _add(self, name: str, field: Any, like: Any, times: np.ndarray | None = None) -> None:
+        if isinstance(field, Series | Curves) != (times is not None):
+            raise InputError(
+                f"The {name} is fixed in time in only one of the start and the problem."
+            )
+        if times is None:
+            self[name] = self._moved(field, like, name)
+            return
+        old = self.result.state.times
+        if name != "state":  # the others belong to the steps, and not to their ends
+            old, times = ((t[1:] + t[:-1]) / 2 for t in (old, times))
+        if isinstance(field, Curves):
+            rows = [self._moved(np.asarray(row), like, name) for row in field]
+            self[name] = np.array([_between(rows.__getitem__, old, t) for t in times])
+            return
+        step = lru_cache(2)(lambda k: self._moved(field[k], like, name))
+        step(0)  # so that a misfit is refused before the problem is set up
+        self._series[name] = step, old, times
+
+    def __missing__(self, key: str) -> Any:
+        name, _, number = key.rpartition(".")
+        step, old, times = self._series[name]
+        return _between(step, old, times[int(number)])
+
+    def _moved(self, field: Any, like: Any, name: str) -> Any:
+        if (same := _on_same_mesh(field, like, self._keys)) is not None:
+            return same
+        if not (isinstance(field, fem.Function) and isinstance(like, fem.Function)):
+            theirs, ours = (
+                "a Function" if isinstance(f, fem.Function) else f"{np.size(storage(f))} number(s)"
+                for f in (field, like)
+            )
+            raise InputError(f"The start's {name} is {theirs}, and the problem's {ours}.")
+        if field.ufl_element().is_quadrature:
+            field = cell_means(field)
+        return self._transfers.moved(field, like, f"The start's {name}")
+
+    def stands_for(self, name: str) -> "_Renamed":
+        """For packing another field that is shaped like the adjoint."""
+        return _Renamed(self, name)
+
+
+class _Renamed(dict[str, Any]):
+    def __init__(self, start: Start, name: str) -> None:
+        self._start, self._name = start, name
+
+    def __missing__(self, key: str) -> Any:
+        return self._start[key.replace("adjoint", self._name)]
+
+
+def _between(step: Callable[[int], Any], times: np.ndarray, time: float) -> Any:
+    """Linear in time, and constant beyond the ends."""
+    place = float(np.interp(time, times, np.arange(len(times))))
+    if abs(place - round(place)) < _SAME_TIME:
+        return step(round(place))
+    before, after, share = step(int(place)), step(int(place) + 1), place % 1
+    blend = empty_like(before)
+    storage(blend)[...] = (1 - share) * storage(before) + share * storage(after)
+    return blend
+
+
+def adopt(problem: Any, origin: Origin) -> Start:
+    """Write the result's state and controls into a steady problem. `begin_at` sets the rest."""
     if isinstance(origin, str | PathLike):
-        origin = load_result(origin, problem)
+        origin = load_as_saved(Path(origin), problem)
     if not isinstance(origin, Result):
         raise InputError(f"start must be a Result or a folder, not a {type(origin).__name__}.")
-    keys_of = KeyCache()
-    if not hasattr(problem, "state"):
-        return replace(
-            origin, control=_moved(origin.control, np.asarray(problem.start), "control", keys_of)
-        )
-    if problem.time or isinstance(origin.state, Series):
-        return _in_time(problem, origin, keys_of)
-    likes = {"state": problem.state, "control": problem.control, "adjoint": problem.state}
-    if origin.state_multiplier is not None:
-        likes["state_multiplier"] = problem.state
-    moved = {name: _moved(getattr(origin, name), likes[name], name, keys_of) for name in likes}
-    for name in ("state", "control"):
-        for (_, own), (_, new) in zip(
-            leaves(name, likes[name]), leaves(name, moved[name]), strict=True
-        ):
-            storage(own)[...] = storage(new)
-    return replace(origin, **moved)
+    start = Start(problem, origin)
+    if hasattr(problem, "state") and not problem.time:
+        for name, own in [("state", problem.state), *leaves("control", problem.control)]:
+            storage(own)[...] = storage(start[name])
+    return start
 
 
-def _in_time(problem: Any, origin: Result, keys_of: KeyCache) -> Result:
-    """The problem cannot hold a series, so `begin_at` sets it."""
-    time = problem.time
-    if not (time and len(getattr(origin.state, "times", ())) == len(time.times)):
-        raise InputError("The start has another number of time steps than the problem.")
-    steps = len(time.times) - 1
-    controls = [
-        c
-        if time._is_fixed(c)
-        else [c] * steps
-        if isinstance(c, fem.Function)
-        else np.array([c.value] * steps)
-        for c in problem._each("control")
-    ]
-    likes = {
-        "state": [problem.state] * (steps + 1),
-        "control": controls if problem._listed else controls[0],
-        "adjoint": [problem.state] * steps,
-    }
-    if origin.state_multiplier is not None:
-        likes["state_multiplier"] = likes["adjoint"]
-    moved = {name: _moved(getattr(origin, name), likes[name], name, keys_of) for name in likes}
-    return replace(origin, **moved)
-
-
-def begin_at(run: Run, origin: Result) -> None:
-    """Set what the problem cannot hold: the multipliers, and the variables of a program."""
-    snapshot = run.snapshot()
+def begin_at(run: Run, start: Start) -> None:
+    """Set what the problem cannot hold: the multipliers, a series, the variables of a program."""
+    snapshot, origin = run.snapshot(), start.result
     x, y = snapshot.variables["x"].copy(), snapshot.constraints["y"].copy()
     if origin.state is None:
-        x.array[:] = origin.control
+        x.array[:] = start["control"]
         y.array[:] = origin.adjoint if np.size(origin.adjoint) == y.size else 0
     elif run.options.metric != "euclidean":  # which has multipliers of another scale
-        y = run.model.fields.pack("constraints", dict(leaves("adjoint", origin.adjoint)))
+        y = run.model.fields.pack("constraints", start)
     if isinstance(origin.state, list):
-        fields = leaves("state", origin.state) + leaves("control", origin.control)
-        x = run.model.controls.clip(run.model.fields.pack("variables", dict(fields)))
+        x = run.model.controls.clip(run.model.fields.pack("variables", start))
     variables, constraints = snapshot.variables | {"x": x}, snapshot.constraints | {"y": y}
     run.restore(snapshot._replace(variables=variables, constraints=constraints))
     if (bounds := run.model.controls.state) and origin.state_multiplier is not None and y.size:
         layout = cast(PdeFields, run.model.fields)
-        densities = origin.state_multiplier, layout.density(0 * y + 1)
-        given, unit = (layout.pack("constraints", dict(leaves("adjoint", d))) for d in densities)
+        given = layout.pack("constraints", start.stands_for("state_multiplier"))
+        unit = layout.pack("constraints", dict(leaves("adjoint", layout.density(0 * y + 1))))
         forces = (given / unit).array_r
         bounded = np.isfinite(np.where(forces > 0, bounds.upper, bounds.lower))
         bounds.multipliers = forces * bounded
@@ -113,25 +169,31 @@ def variables_of(model: RunModel, control: Any) -> np.ndarray:
                 raise InputError(f"The control needs the shape {field.shape}, not {values.shape}.")
             field[...] = values
             continue
-        if isinstance(value, fem.Function) and value.ufl_element() == field.ufl_element():
-            value = _moved(value, field, "control", keys)  # it may be on a copy of the mesh
+        alike = isinstance(value, fem.Function) and value.ufl_element() == field.ufl_element()
+        if alike and (value := _on_same_mesh(value, field, keys)) is None:
+            raise InputError("The control has another mesh than the problem's.")
         with together(model.comm):
             field.x.array[:] = Conversion(field)(value, "The control")
     return model.fields.pack("variables", fields).array_r[model.controls.entries].copy()
 
 
-def _moved(field: Any, like: Any, name: str, keys_of: KeyCache) -> Any:
-    """The field in the space of `like`, which may belong to another copy of the mesh."""
-    if isinstance(field, list) and isinstance(like, list | tuple) and len(field) == len(like):
-        return [_moved(*pair, name, keys_of) for pair in zip(field, like, strict=True)]
-    new = None if isinstance(field, list) or isinstance(like, list | tuple) else empty_like(like)
-    if isinstance(field, fem.Function) and isinstance(new, fem.Function):
-        source, target = keys_of(field), keys_of(new)
-        if source.description == target.description:
-            values = look_up(target.comm, target.keys, source.keys, source.values(field))
-            if values is not None:
-                target.assign(new, values)
-                return new
-    elif isinstance(field, np.ndarray) and isinstance(new, np.ndarray) and field.shape == new.shape:
-        return field
-    raise InputError(f"The start's {name} has another mesh, element or size than the problem's.")
+def _on_same_mesh(field: Any, like: Any, keys_of: KeyCache) -> Any:
+    """The field in the space of `like`, if that is its own or one on a copy of its mesh."""
+    new = empty_like(like)
+    if not (isinstance(field, fem.Function) and isinstance(new, fem.Function)):
+        return (
+            field
+            if isinstance(field, np.ndarray)
+            and isinstance(new, np.ndarray)
+            and new.shape == field.shape
+            else None
+        )
+    if len({f.function_space.dofmap.index_map.size_global for f in (field, new)}) > 1:
+        return None
+    source, target = keys_of(field), keys_of(new)
+    if source.description != target.description:
+        return None
+    if (values := look_up(target.comm, target.keys, source.keys, source.values(field))) is None:
+        return None
+    target.assign(new, values)
+    return new

@@ -181,3 +181,16 @@ def draw_history(residuals: Any, work: Any, history: Sequence[Any]) -> None:
         axes.set_axisbelow(True)
         if history and axes.get_legend_handles_labels()[0]:
             axes.legend(frameon=False, ncols=2 if axes is work else 1)
+
+
+def draw_levels(axes: Any, levels: Sequence[dict[str, Any]]) -> None:
+    """The samples as bars, and the variance of one as points."""
+    places, other = np.arange(len(levels)), axes.twinx()
+    colours = [GREY if level["dropped"] else BLUE for level in levels]
+    axes.bar(places, [level["samples"] for level in levels], 0.6, color=colours, log=True)
+    other.semilogy(places, [level["variance"] or np.nan for level in levels], "o-", color=ORANGE)
+    labels = [f"{level['unknowns']:,}" + "\ndropped" * level["dropped"] for level in levels]
+    axes.set(xticks=places, xticklabels=labels, xlabel="unknowns", ylim=(1, None))
+    axes.set_ylabel("samples", color=BLUE)
+    other.set_ylabel("variance of one", color=ORANGE)
+    axes.set_title("Levels", loc="left")

@@ -78,14 +78,14 @@ def parts(name: str, value: Any) -> list[tuple[str, fem.Function]]:
         return []
     element = value.function_space.ufl_element()
     if element.is_quadrature:
-        return [(name, _cell_means(value))]
+        return [(name, cell_means(value))]
     if not element.is_mixed:
         return [(name, value)]
     subfields = (value.sub(k).collapse() for k in range(element.num_sub_elements))
     return [part for k, sub in enumerate(subfields) for part in parts(f"{name}_{k}", sub)]
 
 
-def _cell_means(function: fem.Function) -> fem.Function:
+def cell_means(function: fem.Function) -> fem.Function:
     """A field in a quadrature element has no values between its points."""
     space = function.function_space
     weights = space.ufl_element().custom_quadrature()[1]

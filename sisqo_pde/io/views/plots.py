@@ -158,7 +158,7 @@ def _save(
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    from sisqo_pde.io.views.panels import draw, draw_history
+    from sisqo_pde.io.views.panels import draw, draw_history, draw_levels
 
     width, depth = np.ptp(box, axis=0)[:2]
     aspect = depth / width if depth and not any(panel.is_surface for panel in panels) else 0.9
@@ -178,7 +178,10 @@ def _save(
                 rows, columns, place, projection="3d" if panel.is_surface else None
             )
             legend |= {entry.get_label(): entry for entry in draw(axes, panel, box, border)}
-        residuals, work = bottom.subplots(1, 2)
+        levels = getattr(result, "levels", [])
+        residuals, work, *rest = bottom.subplots(1, 3 if levels else 2)
+        if levels:
+            draw_levels(rest[0], levels)
         draw_history(residuals, work, result.history)
         status = str(result.status).replace("_", " ").capitalize()
         figure.suptitle(

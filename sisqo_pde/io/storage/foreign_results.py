@@ -1,0 +1,70 @@
+"""Read a saved result for a problem that may have another mesh, degree or times."""
+
+import re
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem, mesh
+
+from sisqo_pde.driver.result import Result
+from sisqo_pde.errors import InputError
+from sisqo_pde.io.storage.archive import MANIFEST, Archive, KeyCache
+from sisqo_pde.io.storage.results import KIND, load_result
+from sisqo_pde.process.parallel import on_root
+
+
+def load_as_saved(folder: Path, problem: Any) -> Result:
+    """Its fields are on the meshes and at the times that they were saved with. Collective."""
+    comm = problem.comm
+    if not (hasattr(problem, "state") and on_root(comm, (folder / "result" / MANIFEST).exists)):
+        return load_result(folder, problem)
+    archive, keys = Archive(folder / "result", KIND, comm), KeyCache()
+    meshes: dict[str, mesh.Mesh | None] = {}
+
+    def as_saved(name: str, like: Any) -> Any:
+        stored = archive.fields.get(name, archive.fields.get(f"{name}.0", {})).get("space", {})
+        if not (isinstance(like, fem.Function) and "mesh" in stored):
+            return like
+        if stored == keys(like).description:
+            return like
+        if stored["mesh"] not in meshes:
+            meshes[stored["mesh"]] = archive.mesh(stored["mesh"])
+        if (domain := meshes[stored["mesh"]]) is None:
+            raise InputError(
+                f"{folder} is of another mesh or element, and an earlier release saved it without "
+                "its mesh. Read it with load_result(folder, its_own_problem), and start from that "
+                "or save it again."
+            )
+        return fem.Function(fem.functionspace(domain, _element(like, stored, domain, folder)))
+
+    times = archive.content.get("times")
+    if bool(times) != bool(problem.time):
+        raise InputError(
+            f"One of {folder} and this problem is steady, and the other has time steps."
+        )
+    if problem._listed:
+        control = [as_saved(f"control.{i}", like) for i, like in enumerate(problem.control)]
+    else:
+        control = as_saved("control", problem.control)
+    time = times and SimpleNamespace(times=np.array(times), _is_fixed=problem.time._is_fixed)
+    state = as_saved("state", problem.state)
+    return load_result(folder, SimpleNamespace(comm=comm, state=state, control=control, time=time))
+
+
+def _element(like: fem.Function, stored: dict[str, Any], domain: mesh.Mesh, folder: Path) -> Any:
+    """Lagrange elements are known by their names. Any other has to be the problem's."""
+    own, (name, *others) = like.ufl_element(), stored["element"]
+    found = re.fullmatch(r"(discontinuous )?P (\d+)", name)
+    if found and not own.is_mixed and others == [name] * (like.function_space.value_size - 1):
+        cell, degree = domain.basix_cell(), int(found[2])
+        if (cell, degree, bool(found[1])) != (own.cell_type, own.degree, own.discontinuous):
+            family = "DG" if found[1] else "Lagrange"
+            return basix.ufl.element(family, cell, degree, shape=like.ufl_shape or None)
+    if domain.basix_cell() != like.function_space.mesh.basix_cell():
+        raise InputError(
+            f"{folder} has cells of another shape, which only Lagrange elements allow."
+        )
+    return own
