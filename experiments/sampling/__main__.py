@@ -5,9 +5,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from experiments.sampling import honesty, memory, work
+from experiments.sampling import honesty, levels, memory, work
 
-PARTS = "work", "memory", "honesty"
+PARTS = "work", "memory", "honesty", *levels.PARTS
 
 
 def main() -> None:
@@ -25,6 +25,8 @@ def main() -> None:
             rows = work.measure(cells, terms, min(seeds, 5))
             work.plot(rows, given.out / "sampling.png")
             text = work.report(rows)
+        elif part in levels.PARTS:
+            text = levels.report(part, given.quick)
         else:
             text = memory.report(2 * cells, terms) if part == "memory" else honesty.report(seeds)
         (given.out / f"{part}.md").write_text(text + "\n", encoding="utf-8")
