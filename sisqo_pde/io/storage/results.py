@@ -57,7 +57,7 @@ def save_result(folder: str | PathLike[str], result: Result, overwrite: bool = F
         content["times"] = result.state.times.tolist()
         content["states_in_a_file"] = isinstance(result.state, StoredSeries)
     stored = (leaf for name in _FIELDS for leaf in each_leaf(name, getattr(result, name)))
-    write_archive(files[0], KIND, content, stored, comm)
+    write_archive(files[0], KIND, content, stored, comm, with_meshes=True)
     on_root(comm, lambda: write_text(files[1], summary_json(result)))
     on_root(comm, lambda: write_text(files[2], _history_csv(result.history)))
 
