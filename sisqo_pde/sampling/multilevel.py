@@ -95,7 +95,7 @@ class Multilevel(Adaptive):
             "variance": None,
             "dropped": False,
         }
-        record |= dict.fromkeys(("weight", "alone", "change"), 0.0)  # fading sums of `_measure`
+        record |= {"weight": 0.0, "alone": 0.0, "change": 0.0}  # fading sums of `_measure`
         self.memory.levels = [{"unknowns": unknowns} | record for unknowns, _ in model.sizes]
 
     def levels(self) -> list[dict[str, Any]]:
