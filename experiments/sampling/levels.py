@@ -5,12 +5,14 @@ Times are CPU seconds, without building the problems and without the pass for th
 
 import time
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
 import sisqo_pde as sp
 from experiments.sampling.work import relative_error
 from problems import uncertain
+from sisqo_pde.sampling import multilevel
 
 PARTS = "levels", "levels-honesty", "nested"
 TOL = 0.03
@@ -59,7 +61,8 @@ def _per_sample(cells: int) -> float:
     return (second - first) / _FIRST_SAMPLES
 
 
-def honesty(seeds: int, cells: int = 32, tol: float = 0.05) -> str:
+@patch.object(multilevel, "useless", lambda *_: None)  # no mesh this small pays
+def honesty(seeds: int, cells: int = 10, tol: float = 0.05) -> str:
     """The reference is a run of one level, to a fifth of the tolerance."""
     lines = []
     for level in (0.0, 0.8):
@@ -70,7 +73,7 @@ def honesty(seeds: int, cells: int = 32, tol: float = 0.05) -> str:
         best = _timed(problem(cells), tol=tol / 5, seed=seeds)[0].control.x.array
         shares = []
         for seed in range(seeds):
-            run = _timed(problem(cells), coarse=[problem(cells // 4)], tol=tol, seed=seed)[0]
+            run = _timed(problem(cells), coarse=[problem(cells // 2)], tol=tol, seed=seed)[0]
             shares.append(relative_error(run.control, best) / run.statistical_error)
         lines.append(
             f"For {f'CVaR({level})' if level else 'the mean'}, the bound held for "

@@ -18,7 +18,7 @@ from sisqo_pde.statement.problem import ControlProblem
 
 _TOL = 1e-3  # meshes seldom agree to more digits
 _NOISY_STEPS = 6  # Newton's method is in the noise by then, and averaging is the last run's job
-_USABLE = ("converged", "max_iterations", "max_samples", "max_seconds", "interrupted")
+_USABLE = ("converged", "stalled", "max_iterations", "max_samples", "max_seconds", "interrupted")
 
 
 def nested_start(
