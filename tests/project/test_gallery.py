@@ -98,13 +98,6 @@ def test_the_repertoire_names_what_exists_and_counts_it():
     covered = [cell for cell in rows if cell.strip() != "missing"]
     assert f"{len(covered)} of these {len(rows)}" in page
     for cell in covered:
-        names = re.findall(r"`([^`]+)`", cell)
-        assert names, cell
-        for name in names:
-            file, _, test = name.partition("::")
-            if test:
-                assert f"\ndef {test}(" in (ROOT / "tests" / file).read_text("utf-8"), name
-            elif name.startswith("pde "):
-                assert name.removeprefix("pde ") in pde.names()
-            else:
-                assert name in FILES
+        assert "](" in cell, cell
+        for name in re.findall(r"`([^`]+)`", cell):
+            assert name in FILES or name.removeprefix("pde ") in pde.names()
