@@ -56,7 +56,7 @@ class Hessians:
 
     def settle(self, end: Tangential) -> bool:
         """Whether to do with a mere descent, and leave the shift that it lacks to the next step."""
-        if self._gauss_newton_left:
+        if self._gauss_newton_left and end.shift:
             return False
         self._lacking, self._whole = end.shift, False
         return True

@@ -25,7 +25,7 @@ parallel = pytest.mark.parallel
         ("inversion_inclusion", 12, 20),
         ("exponential_reaction", 8, 20),
         ("heat_sink_volume", 8, 100),
-        ("capped_p_laplace", 11, 150),  # only the bound's penalty makes its steps convex
+        ("capped_p_laplace", 11, 150),  # the operator nearly vanishes where the bound is active
         ("split_l1", 8, 30),
         ("inversion_far_start", 16, 25),
         ("total_variation", 16, 60),

@@ -92,6 +92,8 @@ class StateBoundedSteps(BoundedSteps):
             if bounds.unmet:
                 excess = bounds.excess(program.values + program.change)
                 raise Breakdown.saying("infeasible", bounds.complaint(excess))
-            # The control was right, and only the multipliers were not.
-            end = Tangential(None, end.iterations, Breakdown("stalled"))
+            # The step is at the solver's accuracy, or only the multipliers were wrong.
+            helps = end.candidate.direction.dual_residual < iterate.residual / 2
+            descent = end.candidate if helps else None
+            end = Tangential(None, end.iterations, Breakdown("stalled"), descent=descent)
         return end._replace(iterations=end.iterations + plain.iterations)
