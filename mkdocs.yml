@@ -45,32 +45,32 @@ plugins:
             show_source: false
 
 nav:
-  - Start:
+  - Tutorial:
       - Overview: index.md
       - install.md
       - tutorial.md
       - gallery.md
       - coming-from.md
-      - repertoire.md
-  - State a problem:
+  - How to:
       - problems.md
       - bounds.md
       - time.md
+      - files.md
       - sampling.md
       - random.md
-      - levels.md
       - posterior.md
-      - files.md
-      - programs.md
-  - Run it:
-      - command.md
-      - options.md
-      - reduced.md
+      - levels.md
       - cluster.md
-      - reference.md
-  - Behind it:
+      - reduced.md
+      - programs.md
+  - Explanation:
       - method.md
       - performance.md
       - robustness.md
       - paper.md
       - architecture.md
+  - Reference:
+      - command.md
+      - options.md
+      - reference.md
+      - repertoire.md
