@@ -1,5 +1,6 @@
 """The vectors of a random PDE as a user and a file see them, and the moments of its state."""
 
+from collections import ChainMap
 from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import partial
@@ -57,7 +58,7 @@ class RandomFields:
         inner = self._inner
         if group == "constraints":
             return Layout(inner.comm, [(0, 0)]).join()
-        whole = self._unpacked(inner.start, self._nominal.setting) | fields
+        whole = ChainMap(fields, self._unpacked(inner.start, self._nominal.setting))
         return inner.halves.part(inner.fields.pack(group, whole), 1)
 
     def _unpacked(self, x: PETSc.Vec, setting: InputValues) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import sisqo_pde as sp
 
 # Every iterate enters the average, so a wrong sample or a lost iterate changes the answer.
 PROBLEM = """
-import os, pathlib, resource, signal, sys, time
+import os, pathlib, resource, signal, sys, time, zipfile
 from dataclasses import replace
 import sisqo_pde as sp
 import numpy as np
@@ -35,13 +35,13 @@ def die(file):
     os.kill(os.getpid(), signal.SIGKILL)
 
 if TROUBLE == "killed in a part":
-    at_fourth_checkpoint(np, "savez", 1, die)
+    at_fourth_checkpoint(zipfile, "ZipFile", 1, die)
 if TROUBLE == "killed before the manifest":
     at_fourth_checkpoint(pathlib.Path, "replace", 0, die)
 if TROUBLE == "no room":
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     limit = lambda _: resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500))
-    at_fourth_checkpoint(np, "savez", 0, limit)
+    at_fourth_checkpoint(zipfile, "ZipFile", 0, limit)
 
 def problem():
     base = sp.load_problem("distributed", cells=8)

@@ -97,7 +97,7 @@ def test_a_killed_run_resumes_to_the_same_answer(run_python, tmp_path):
 import os, signal, sisqo_pde as sp
 from test_memory import curves
 def kill(row):
-    if row.number == 3:
+    if row.number == 2:
         os.kill(os.getpid(), signal.SIGKILL)
 sp.solve(curves(12), memory={least}, callback=kill, checkpoint={str(tmp_path)!r},
          checkpoint_every=0)
@@ -109,7 +109,7 @@ sp.solve(curves(12), memory={least}, callback=kill, checkpoint={str(tmp_path)!r}
     assert run_python("-c", script, env=paths).returncode == -signal.SIGKILL
     rows = []
     resumed = sp.solve(curves(12), checkpoint=tmp_path, resume=True, callback=rows.append)
-    assert rows[0].number >= 2 and "snapshots" in str(resumed.plan)
+    assert rows[0].number == 1 and "snapshots" in str(resumed.plan)
     assert_alike(resumed, sp.solve(curves(12)))
 
 
@@ -119,7 +119,7 @@ def test_a_full_disk_is_named_before_the_solve_and_loses_no_checkpoint(shared_tm
     settings = {"checkpoint": shared_tmp, "memory": least, "resume": True}
     sp.solve(curves(12), max_iterations=1, **settings)
     problem, limits = curves(12), resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, limits[1]))
     try:
         with pytest.raises(sp.InputError, match=f"{scratch.tempfile.gettempdir()}.*TMPDIR"):
             sp.solve(problem, **settings)
