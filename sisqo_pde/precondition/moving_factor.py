@@ -27,11 +27,11 @@ class MovingFactor:
         self._solves = self._work = self._last = 0
 
     def exact(self, operator: StateOperator) -> StateOperator:
-        """A copy of the operator, which takes over the factor and its symbolic analysis."""
+        """A twin of the operator, which takes over the factor and its symbolic analysis."""
         if self._own is None or self._source() is not operator:
             if self._own:
                 self._own.retire()
-            self._own = StateOperator(operator.matrix.copy(), self._unknown, self._policy)
+            self._own = StateOperator(operator.matrix, self._unknown, self._policy)
             self._own.inverse()
             self._source = weakref.ref(operator)
             self._solves, self._work, self._last = 1, _FACTORIZATION, 0

@@ -1,5 +1,6 @@
 """The matrices of a PDE at a point, and the exact solver with its state operator."""
 
+import weakref
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -14,6 +15,7 @@ from sisqo_pde.precondition.saddle import SaddleInverse
 from sisqo_pde.precondition.saddle_fields import SaddleFields
 
 _PREFIX = "sisqo_state_"
+_RECYCLED = 3  # factors: those of an iterate, a refused trial point and the next trial
 
 
 class Policy:
@@ -21,16 +23,30 @@ class Policy:
 
     def __init__(self, planner: Planner, use: Use, in_time: bool = False) -> None:
         self.planner, self.use, self.in_time, self.iterations = planner, use, in_time, 0
-        self.spare: Inverse | None = None  # of a retired operator
+        self._lent: list[tuple[weakref.ref[StateOperator], Inverse]] = []
 
     def method(self, unknown: Unknown, exact: bool) -> Method:
         if self.planner.factors(unknown.size[1], unknown.space.mesh.topology.dim, exact):
             return "factor"
         return "multigrid" if exact else "cycle"
 
+    def factor(self, operator: "StateOperator", unknown: Unknown) -> Inverse:
+        """With the ordering and symbolic analysis of one that its operator no longer needs."""
+        owners = ((reference(), inverse) for reference, inverse in self._lent)
+        used = [owner is not None and owner._inverse is inverse for owner, inverse in owners]
+        # Python's collector runs at other times on each rank.
+        used = [any(votes) for votes in zip(*unknown.comm.allgather(used), strict=True)]
+        found = None if all(used) else self._lent.pop(used.index(False))[1]
+        if not (found and found.refactor(operator.matrix)):
+            found = None  # before its successor takes memory
+            # On a copy, since `refactor` overwrites it and others may still read the original.
+            found = Inverse(operator.matrix.copy(), _PREFIX, "factor", unknown, self.use)
+        self._lent = [*self._lent, (weakref.ref(operator), found)][-_RECYCLED:]
+        return found
+
 
 class StateOperator:
-    """A. It owns its solver, which is built when it is first needed and goes when A does."""
+    """A. Its solver is built when it is first needed, and is its own for as long as A lives."""
 
     def __init__(self, matrix: PETSc.Mat, unknown: Unknown, policy: Policy) -> None:
         self.matrix, self._unknown, self._policy = matrix, unknown, policy
@@ -68,19 +84,17 @@ class StateOperator:
             return self._inverse
         self._inverse = None
         PETSc.garbage_cleanup(self._unknown.comm)  # frees the factors of earlier points
-        spare, policy.spare = policy.spare, None
         if method == "blocks":
             assert self._fields
             self._inverse = SaddleInverse(self.matrix, self._fields)
-            return self._inverse
-        if not (spare and method == "factor" and spare.refactor(self.matrix)):
-            spare = Inverse(self.matrix, _PREFIX, method, self._unknown, policy.use)
-        self._inverse = spare
-        return spare
+        elif method == "factor":
+            self._inverse = policy.factor(self, self._unknown)
+        else:
+            self._inverse = Inverse(self.matrix, _PREFIX, method, self._unknown)
+        return self._inverse
 
     def retire(self) -> None:
-        """Its owner has no more use for it or its matrix. The next one may take over its factor."""
-        self._policy.spare = self._inverse if isinstance(self._inverse, Inverse) else None
+        """The next operator may take over its factor, even if this one lives on."""
         self._inverse = None
 
     def solve(self, rhs: PETSc.Vec, transposed: bool = False) -> PETSc.Vec:

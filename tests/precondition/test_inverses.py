@@ -17,9 +17,12 @@ import sisqo_pde as sp
 from sisqo_pde.fem.matrices import thinned
 from sisqo_pde.fem.unknowns import Unknown, owned_size, restricted
 from sisqo_pde.linalg.breakdown import Breakdown
+from sisqo_pde.options import Options
+from sisqo_pde.plan import Planner
 from sisqo_pde.precondition import inverses
 from sisqo_pde.precondition.diagnosis import probe, refuse_floating
 from sisqo_pde.precondition.inverses import Inverse
+from sisqo_pde.precondition.operators import Policy, StateOperator
 
 pytestmark = pytest.mark.parallel
 
@@ -137,3 +140,30 @@ def test_multigrid_on_a_thinned_matrix_solves_the_whole_one(sign):
     assert (thin.getRowSum() - matrix.getRowSum()).norm() < 1e-12
     solution = Inverse(matrix, "test_", "multigrid", unknown).solve(matrix @ exact)
     assert (solution - exact).norm() < 1e-8 * exact.norm()
+
+
+def test_a_factor_is_recycled_once_no_rank_needs_it():
+    policy, (matrix, unknown) = Policy(Planner(Options()), "brief"), scalar()
+    rhs, entries = probe(matrix), matrix.norm()
+
+    def multiple(factor):
+        return StateOperator(factor * matrix, unknown, policy)
+
+    def solves(state):
+        return (state.matrix @ state.solve(rhs) - rhs).norm() < 1e-10 * rhs.norm()
+
+    first, second = StateOperator(matrix, unknown, policy), multiple(2.0)
+    factor = first.inverse()
+    assert second.inverse() is not factor
+    if MPI.COMM_WORLD.rank > 0:
+        first = None
+    assert (third := multiple(3.0)).inverse() is not factor
+    del first
+    assert (fourth := multiple(4.0)).inverse() is factor
+    assert matrix.norm() == entries
+    assert all([solves(state) for state in (second, third, fourth)])
+
+    fourth.retire()
+    windy = StateOperator(matrix + scalar(wind=1.0)[0], unknown, policy)
+    assert windy.inverse() is not factor  # which is one of Cholesky's
+    assert all([solves(state) for state in (windy, fourth)])
