@@ -43,6 +43,7 @@ def _rival(cells: int, file: str, cpu: bool) -> dict:
     clock, mesh = time.process_time if cpu else time.perf_counter, sp.unit_mesh(cells, 3)
     exact, row = np.load(file)[:, 3:], {"seconds": 0.0, "status": "stopped"}
     flow_problems.block_minres(sp.unit_mesh(2, 3), lambda *_: True)
+    begun = clock()
 
     def watch(_: np.ndarray, control: np.ndarray, count: int) -> bool:
         nonlocal begun
@@ -51,7 +52,6 @@ def _rival(cells: int, file: str, cpu: bool) -> dict:
         begun = clock()
         return bool(error <= ERROR)
 
-    begun = clock()
     flow_problems.block_minres(mesh, watch)
     return row
 

@@ -11,6 +11,9 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem, la, mesh
 from petsc4py import PETSc
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.classes import Expr, IntValue
+from ufl.corealg.multifunction import MultiFunction
 
 from sisqo_pde.fem.components import ComponentSum, ScalarSpaces, has_components, split_by_components
 from sisqo_pde.fem.matrices import MatrixSum
@@ -23,6 +26,7 @@ from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.statement import analysis
 from sisqo_pde.statement.values import on_domain
 
+_BY_PRODUCTS = 20_000  # rows from which assembling a vector takes longer than analysing its form
 _BY_COMPONENTS = 20_000  # rows from which the time to assemble outweighs that to compile more forms
 
 
@@ -35,6 +39,17 @@ def _same_dofs(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
         a.dofmap.index_map.ghosts, b.dofmap.index_map.ghosts
     )
     return bool(a.mesh.comm.allreduce(same, op=MPI.LAND))
+
+
+class _Products(MultiFunction):
+    """FFCx writes a cube as a call of pow, which takes longer than the rest of a simple kernel."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def power(self, node: Expr, base: Expr, exponent: Expr) -> Expr:
+        if isinstance(exponent, IntValue) and int(exponent) in (3, 4):
+            return base**2 * base ** (int(exponent) - 2)
+        return self.reuse_if_untouched(node, base, exponent)
 
 
 class Assembler:
@@ -55,6 +70,7 @@ class Assembler:
         domain = form.integrals()[0].ufl_domain()
         if foreign := [c for c in form.constants() if c.ufl_domain() != domain]:
             form = ufl.replace(form, {c: on_domain(c, domain) for c in foreign})
+        form = map_integrand_dags(_Products(), form)
         functions = (*form.arguments(), *form.coefficients())
         mixed = any(f.ufl_function_space().ufl_domain() != domain for f in functions)
         cached = precompiled(domain.ufl_cargo().comm, form)
@@ -96,11 +112,13 @@ class Assembler:
         """Free the sparsity patterns, once all matrices are assembled."""
         self._patterns.clear()
 
+    def known_mass(self, space: fem.FunctionSpace) -> PETSc.Mat | None:
+        return next((matrix for other, matrix in self._masses if _same_dofs(space, other)), None)
+
     def mass(self, space: fem.FunctionSpace) -> PETSc.Mat:
         """The mass matrix of the space. It is shared, so do not change it."""
-        for other, matrix in self._masses:
-            if _same_dofs(space, other):
-                return matrix
+        if known := self.known_mass(space):
+            return known
         inner = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
         self._masses.append((space, self.matrix(inner * ufl.dx(space.mesh))))
         return self._masses[-1][1]
@@ -163,8 +181,29 @@ class VectorTerm(Term):
         self._total = total
 
     def add(self) -> None:
-        if not self._vanishes():
+        if self._by_mass:
+            mass, slopes = self._by_mass
+            field, size = mass.createVecRight(), mass.local_size[0]
+            for function, slope in slopes.items():
+                field.array[:] += analysis.mass_multiple(slope) * function.x.array[:size]
+            self._total.array[:size] += float(self.weight.value) * (mass @ field).array_r
+        elif not self._vanishes():
             fem.assemble_vector(self._total.array, self.compiled)
+
+    @cached_property
+    def _by_mass(self) -> tuple[PETSc.Mat, dict[fem.Function, ufl.Form]] | None:
+        """A tracking term is the mass matrix times a sum of functions, each with its derivative."""
+        form, space = self.form, self.form.arguments()[0].ufl_function_space()
+        functions, mass = form.coefficients(), None
+        if self._total.index_map.size_global >= _BY_PRODUCTS and functions:
+            mass = self._assembler.known_mass(space)
+        own_mesh = form.integrals()[0].ufl_domain() == space.mesh.ufl_domain()
+        if not (mass and own_mesh and all(_same_dofs(space, f.function_space) for f in functions)):
+            return None
+        if not analysis.is_linear(form, functions):
+            return None
+        slopes = {f: slope for f in functions for slope in analysis.differentiate([form], f)}
+        return (mass, slopes) if all(map(analysis.is_mass_multiple, slopes.values())) else None
 
     @cached_property
     def _linear_in(self) -> list[fem.Function]:

@@ -1,6 +1,7 @@
 """A PETSc Krylov solver that is stopped by our test and by nothing else."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 from petsc4py import PETSc
 
@@ -19,19 +20,30 @@ class _Preconditioner:
         self._action(x, y)
 
 
-def configure(ksp: PETSc.KSP, prefix: str, defaults: dict[str, object]) -> None:
-    """Set a solver up from `defaults`, where the user's options under `prefix` say nothing."""
-    ksp.setOptionsPrefix(prefix)
+@contextmanager
+def _unless_given(prefix: str | None, defaults: dict[str, object]) -> Iterator[None]:
     options = PETSc.Options(prefix)
     ours = [name for name in defaults if not options.hasName(name)]
     for name in ours:
         options[name] = defaults[name]
     try:
-        ksp.setFromOptions()
-        ksp.setUp()
+        yield
     finally:
         for name in ours:
             del options[name]
+
+
+def quick_products(matrix: PETSc.Mat) -> AbstractContextManager[None]:
+    """On one rank, P'AP as P'(AP) takes half the time of PETSc's default. It has no prefix."""
+    return _unless_given(None, {"matptap_via": "rap"} if matrix.comm.size == 1 else {})
+
+
+def configure(ksp: PETSc.KSP, prefix: str, defaults: dict[str, object]) -> None:
+    """Set a solver up from `defaults`, where the user's options under `prefix` say nothing."""
+    ksp.setOptionsPrefix(prefix)
+    with _unless_given(prefix, defaults), quick_products(ksp.getOperators()[0]):
+        ksp.setFromOptions()
+        ksp.setUp()
 
 
 def run_krylov(

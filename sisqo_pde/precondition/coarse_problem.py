@@ -20,7 +20,7 @@ from scipy.sparse.linalg import splu
 from sisqo_pde.fem.discretization import STATE
 from sisqo_pde.fem.matrices import from_rows
 from sisqo_pde.linalg.blocks import Apply, Layout, applied, block_diagonal, filled
-from sisqo_pde.linalg.krylov import configure
+from sisqo_pde.linalg.krylov import configure, quick_products
 from sisqo_pde.precondition.control_metric import ControlBlock, with_diagonal
 from sisqo_pde.precondition.operators import Operators
 from sisqo_pde.process.runtime import direct_solver
@@ -92,7 +92,9 @@ class CoarseProblem:
         self._loads = self._sources.T.tocsr()  # U
 
     def _whole(self, matrix: PETSc.Mat) -> sparse.csr_array:
-        return sparse.vstack(self._comm.allgather(_rows(matrix.ptap(self._basis))), format="csr")
+        with quick_products(matrix):
+            rows = _rows(matrix.ptap(self._basis))
+        return sparse.vstack(self._comm.allgather(rows), format="csr")
 
     def curvature(self, control: PETSc.Vec) -> float:
         """The reduced Hessian's along `control`, without C. It is NaN if Ac is singular."""

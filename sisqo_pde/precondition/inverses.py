@@ -39,6 +39,20 @@ SCALAR_SMOOTHER: dict[str, object] = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+# These sweeps need no eigenvalues, and a rough largest one smooths the aggregates as well.
+_ROUGH_ESTIMATE: dict[str, object] = {
+    "pc_gamg_esteig_ksp_type": "cg",
+    "pc_gamg_esteig_ksp_max_it": 5,
+}
+# Across ranks, PETSc's default squares the graph more slowly than one rank does.
+_SQUARE: dict[str, object] = {"pc_gamg_square_0_mat_product_algorithm": "at*b"}
+# GAMG leaves its coarsest matrix on one rank, so one block is all of it.
+_GIVEN_LEVELS: dict[str, object] = {
+    "pc_type": "mg",
+    "mg_coarse_pc_type": "bjacobi",
+    "mg_coarse_sub_pc_type": "lu",
+    "mg_coarse_sub_pc_factor_shift_type": "inblocks",
+}
 _TINY = 1e-3  # an entry beside the diagonal, as a share of the least one on it
 _FACTORS = ("lu", "cholesky", "redundant")
 _PRECONDITIONERS = ("sisqo_metric_", "sisqo_control_", "sisqo_modes_")  # need not be exact
@@ -180,13 +194,15 @@ class Inverse:
         if space.dofmap.index_map_bs > 1:
             modes = low_energy_modes(self._unknown)
             self.matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=modes))
+        options = GAMG | (_SQUARE if self.matrix.comm.size > 1 else {})
         if self.matrix.getNearNullSpace():
-            return GAMG
+            return options
         if not self.symmetric:  # Chebyshev needs real eigenvalues
-            return GAMG | SCALAR_SMOOTHER
+            return options | SCALAR_SMOOTHER
         # Across ranks the sweep is block Jacobi, which diverges undamped for higher degrees.
-        damped = self.matrix.comm.size > 1 and space.ufl_element().embedded_superdegree > 1
-        return GAMG | SCALAR_SMOOTHER | ({"mg_levels_ksp_type": "chebyshev"} if damped else {})
+        if self.matrix.comm.size > 1 and space.ufl_element().embedded_superdegree > 1:
+            return options | SCALAR_SMOOTHER | {"mg_levels_ksp_type": "chebyshev"}
+        return options | SCALAR_SMOOTHER | (_ROUGH_ESTIMATE if self._sign > 0 else {})
 
     def _factor(self, use: Use) -> None:
         """With PETSc's own factor where that pays and is accurate, else with one that pivots."""
@@ -297,12 +313,7 @@ class Inverse:
         return self._solve(rhs, transposed=False)
 
     def solve_transposed(self, rhs: PETSc.Vec) -> PETSc.Vec:
-        if self.symmetric or not self._is_gamg:
-            return self._solve(rhs, transposed=not self.symmetric)
-        mirror = self._mirror
-        solution = mirror.solve(rhs)
-        self.iterations, mirror.iterations = self.iterations + mirror.iterations, 0
-        return solution
+        return self._solve(rhs, transposed=not self.symmetric)
 
     def solve_several(self, rhs: np.ndarray) -> np.ndarray:
         """For each column. A factor is then read once for all of them."""
@@ -319,23 +330,42 @@ class Inverse:
 
     def cycle(self, rhs: PETSc.Vec, transposed: bool) -> PETSc.Vec:
         """The preconditioner of an iterative solve, once."""
-        inverse = self._mirror if transposed and not self.symmetric else self
-        with inverse._solver() as ksp:
-            return applied(ksp.pc.apply, rhs)
+        with self._solver() as ksp:
+            pc = self._mirror.pc if transposed and not self.symmetric else ksp.pc
+            return applied(pc.apply, rhs)
 
     @cached_property
-    def _mirror(self) -> "Inverse":
-        """Gauss-Seidel sweeps have no transpose in PETSc, so A' gets a hierarchy of its own."""
-        return Inverse(self.matrix.transpose(PETSc.Mat()), self._prefix, self.method, self._unknown)
+    def _mirror(self) -> PETSc.KSP:
+        """Gauss-Seidel sweeps have no transpose in PETSc, so A' gets a solver of its own.
+
+        It shares the interpolations, and its coarse operators are the transposes of those of A.
+        """
+        ksp, options = PETSc.KSP().create(self.matrix.comm), self._recipe[0]
+        ksp.setOperators(transposed := self.matrix.transpose(PETSc.Mat()))
+        if modes := self.matrix.getNearNullSpace():
+            transposed.setNearNullSpace(modes)
+        ksp.setOptionsPrefix(self._prefix)
+        interpolations = self.interpolations()[::-1]
+        if interpolations and not PETSc.Options(self._prefix).hasName("pc_type"):
+            ksp.pc.setType("mg")
+            ksp.pc.setMGLevels(len(interpolations) + 1)
+            for level, interpolation in enumerate(interpolations):
+                coarse = self._ksp.pc.getMGSmoother(level).getOperators()[0]
+                ksp.pc.getMGSmoother(level).setOperators(coarse.transpose(PETSc.Mat()))
+                ksp.pc.setMGInterpolation(level + 1, interpolation)
+            options = options | _GIVEN_LEVELS
+        configure(ksp, self._prefix, options)
+        return ksp
 
     def _solve(self, rhs: PETSc.Vec, transposed: bool) -> PETSc.Vec:
         if rhs.norm() == 0:
             return rhs.duplicate()
-        with self._solver() as ksp:
+        with self._solver() as own:
+            ksp = self._mirror if transposed and self._is_gamg else own
             iterative = ksp.getType() != "preonly"
             if iterative and not PETSc.Options(self._prefix).hasName("ksp_rtol"):
                 ksp.setTolerances(rtol=wanted_share())
-            solution = applied(ksp.solveTranspose if transposed else ksp.solve, rhs)
+            solution = applied(ksp.solveTranspose if transposed and ksp is own else ksp.solve, rhs)
             if iterative:
                 self.iterations += ksp.getIterationNumber()
             if ksp.getConvergedReason() < 0:

@@ -3,12 +3,15 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.fem import petsc as fem_petsc
 from ufl import ds, dx, grad, inner
 
 import sisqo_pde as sp
+from sisqo_pde.fem import assembly
 from sisqo_pde.fem.matrices import MatrixSum
+from sisqo_pde.fem.random_inputs import RandomInputs
+from sisqo_pde.fem.unknowns import Variable, everything
 from sisqo_pde.statement.analysis import is_linear
 
 
@@ -49,3 +52,35 @@ def test_only_a_form_without_a_constant_part_is_linear():
     ]
     assert all(is_linear(form, [w, z]) for form in linear)
     assert not any(is_linear(form, [w, z]) for form in others)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "integrand, by_mass",
+    [
+        (lambda w, f, k: k * (w - 2 * f) / 3, True),
+        (lambda w, f, k: w - k, False),
+        (lambda w, f, k: w * f, False),
+        (lambda w, f, k: w + f.dx(0), False),
+        (lambda w, f, k: w**3 - (f + w) ** 4, False),
+    ],
+)
+def test_a_vector_is_the_one_that_dolfinx_assembles(integrand, by_mass, monkeypatch):
+    monkeypatch.setattr(assembly, "_BY_PRODUCTS", 0)
+    space = fem.functionspace(mesh := sp.unit_mesh(4), ("P", 1))
+    w, f, k = fem.Function(space), fem.Function(space), fem.Constant(mesh, 1.0)
+    w.interpolate(lambda x: np.sin(5 * x[0]))
+    f.interpolate(lambda x: x[0] - x[1] ** 2)
+    form = integrand(w, f, k) * ufl.TestFunction(space) * dx(degree=5)
+    assembler = assembly.Assembler([], RandomInputs(mesh.comm, []), [w])
+    assembler.mass(space)
+    total = assembly.VectorSum(assembler, [form], Variable(w, {0: everything(w)}))
+    [term] = total.terms
+    for k.value in (2.0, -3.0):
+        total.clear()
+        term.add()
+        plain = fem.assemble_vector(fem.form(form))
+        plain.scatter_reverse(la.InsertMode.add)
+        found = total.collect()[0].array_r
+        assert found == pytest.approx(plain.array[: len(found)], abs=1e-14)
+    assert ("compiled" not in vars(term)) == by_mass

@@ -16,6 +16,7 @@ from ufl import div, dx, grad, inner
 import sisqo_pde as sp
 from sisqo_pde.fem.matrices import thinned
 from sisqo_pde.fem.unknowns import Unknown, owned_size, restricted
+from sisqo_pde.linalg.blocks import transposed_product
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.options import Options
 from sisqo_pde.plan import Planner
@@ -157,9 +158,11 @@ def test_a_factor_is_recycled_once_no_rank_needs_it():
     assert second.inverse() is not factor
     if MPI.COMM_WORLD.rank > 0:
         first = None
-    assert (third := multiple(3.0)).inverse() is not factor
+    third = multiple(3.0)
+    assert third.inverse() is not factor
     del first
-    assert (fourth := multiple(4.0)).inverse() is factor
+    fourth = multiple(4.0)
+    assert fourth.inverse() is factor
     assert matrix.norm() == entries
     assert all([solves(state) for state in (second, third, fourth)])
 
@@ -167,3 +170,12 @@ def test_a_factor_is_recycled_once_no_rank_needs_it():
     windy = StateOperator(matrix + scalar(wind=1.0)[0], unknown, policy)
     assert windy.inverse() is not factor  # which is one of Cholesky's
     assert all([solves(state) for state in (windy, fourth)])
+
+
+@pytest.mark.parametrize("cells", [8, 60])  # with one level, and with more
+def test_multigrid_for_the_transpose_is_the_transposed_cycle(cells):
+    matrix, unknown = scalar(cells, wind=30.0, fixed=True)
+    inverse, a, b = Inverse(matrix, "test_", "multigrid", unknown), probe(matrix), probe(matrix, 1)
+    assert a.dot(inverse.cycle(b, False)) == pytest.approx(b.dot(inverse.cycle(a, True)), rel=1e-9)
+    left = transposed_product(matrix, inverse.solve_transposed(a)) - a
+    assert left.norm() < 1e-8 * a.norm() and inverse.iterations < 20
