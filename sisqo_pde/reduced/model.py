@@ -12,7 +12,7 @@ from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.deadline import check_time
 from sisqo_pde.models.interface import EliminableModel
 from sisqo_pde.precondition.operators import StateOperator
-from sisqo_pde.reduced.point import FullPoint, ReducedPoint, SolveCount
+from sisqo_pde.reduced.point import FullPoint, Origin, ReducedPoint, SolveCount
 from sisqo_pde.sampling.batches import Batch, whole_sum
 from sisqo_pde.solvers.interface import PdePoint
 
@@ -41,12 +41,18 @@ class ReducedModel:
     """Eliminates the state. Arrays hold this rank's entries of the controls."""
 
     def __init__(
-        self, inner: EliminableModel, nominal: InputValues, batch: Batch | None = None
+        self,
+        inner: EliminableModel,
+        nominal: InputValues,
+        batch: Batch | None = None,
+        one_objective: bool = False,
     ) -> None:
+        """`one_objective`: as a function of the state and the control, all inputs have the same."""
         self.inner, self.solves = inner, SolveCount()
         self.batch = batch or whole_sum(inner.comm, None)
         self._setting, self._start = nominal, inner.halves.part(inner.start, 0)
         self._nominal: tuple[np.ndarray, ReducedPoint] | None = None
+        self._origin = Origin(inner, self.batch, nominal) if one_objective else None
 
     def at(
         self, z: np.ndarray, setting: InputValues | None = None, earlier: ReducedPoint | None = None
@@ -92,9 +98,12 @@ class ReducedModel:
     def _point(
         self, point: PdePoint, setting: InputValues, earlier: ReducedPoint | None
     ) -> ReducedPoint:
-        found = ReducedPoint(self.inner, point, self.batch, setting, self.solves)
-        if earlier:
-            found.inherit(earlier)
+        """It takes over from `earlier` what does not depend on the control."""
+        inner, batch = self.inner, self.batch
+        origin = earlier.origin if earlier else self._origin or Origin(inner, batch, setting)
+        found = ReducedPoint(inner, point, batch, setting, self.solves, origin)
+        if earlier and inner.traits.linear and "elimination" in vars(earlier):
+            found.elimination = earlier.elimination
         return found
 
     def _solved(

@@ -44,6 +44,18 @@ class FullPoint:
         return self._hessian @ direction
 
 
+class Origin:
+    """The derivatives of a quadratic objective at x = 0, which give them at any x."""
+
+    def __init__(self, model: EliminableModel, batch: Batch, setting: InputValues) -> None:
+        self._model, self._batch, self._setting = model, batch, setting
+
+    @cached_property
+    def derivatives(self) -> tuple[PETSc.Vec, PETSc.Mat]:
+        point = self._model.at(self._model.halves.join(), self._setting)
+        return point.gradient(self._batch), point.hessian(None, self._batch)
+
+
 class ReducedPoint(FullPoint):
     """`point` solves the PDE, and derivatives are by the control alone."""
 
@@ -54,18 +66,14 @@ class ReducedPoint(FullPoint):
         batch: Batch,
         setting: InputValues,
         solves: SolveCount,
+        origin: Origin,
     ) -> None:
         super().__init__(point, batch, setting)
+        self.origin = origin
         self._model, self._halves, self._solves = model, model.halves, solves
         # With a state, a product with the constant Hessian is cheaper than an assembly.
         self._quadratic = model.traits.quadratic and model.halves.sizes[0][1] > 0
         self._integral: tuple[np.ndarray, list[tuple[float, PETSc.Mat]]] | None = None
-
-    def inherit(self, earlier: "ReducedPoint") -> None:
-        """Take over what does not depend on the control, from a point with the same inputs."""
-        constant = ["elimination"] * self._model.traits.linear
-        constant += ["_hessian", "_slope"] * self._quadratic
-        vars(self).update({name: v for name, v in vars(earlier).items() if name in constant})
 
     @property
     def state(self) -> PETSc.Vec:
@@ -89,12 +97,15 @@ class ReducedPoint(FullPoint):
     @cached_property
     def _first(self) -> tuple[PETSc.Vec, PETSc.Vec]:
         if self._quadratic:
-            return self.reduce(self._slope + self._hessian @ self.point.x)
+            slope, hessian = self.origin.derivatives
+            return self.reduce(slope + hessian @ self.point.x)
         return self.reduce(self.point.gradient(self._batch))
 
     @cached_property
-    def _slope(self) -> PETSc.Vec:
-        return self._model.at(self._halves.join(), self.setting).gradient(self._batch)
+    def _hessian(self) -> PETSc.Mat:
+        if self._quadratic:
+            return self.origin.derivatives[1]
+        return self.point.hessian(None, self._batch)
 
     @cached_property
     def gradient(self) -> PETSc.Vec:

@@ -35,11 +35,12 @@ class _Noise(NamedTuple):
     phases: np.ndarray
 
 
-def _stratified(noise: _Noise, nu: float) -> tuple[np.ndarray, np.ndarray]:
+def _stratified(noise: _Noise, nu: float, flat: bool) -> tuple[np.ndarray, np.ndarray]:
     """The wave numbers for the length 1, and each wave's share of the variance.
 
     Differences over short distances depend on the rare short waves, and means over large regions
     on the rare long ones. So both get more waves than their share, each with less weight.
+    If `flat`, the numbers along z are not needed, and may be zero.
     """
     count = len(noise.offsets)
     index, power = np.arange(count), min(3.0, count**0.25)
@@ -49,7 +50,7 @@ def _stratified(noise: _Noise, nu: float) -> tuple[np.ndarray, np.ndarray]:
     turn, height = (np.outer(_STEPS, index) + scipy.special.ndtr(noise.normals[:2, :1])) % 1
     if math.isfinite(nu):  # Student's t in the plane, and then along z given that
         square = 2 * nu * np.expm1(np.log1p(odds) / nu)
-        along = scipy.special.stdtrit(2 * nu + 2, (1 + height) / 2)
+        along = 0 * square if flat else scipy.special.stdtrit(2 * nu + 2, (1 + height) / 2)
         along *= np.sqrt((2 * nu + square) / (2 * nu + 2))
     else:
         square, along = 2 * np.log1p(odds), scipy.special.ndtri((1 + height) / 2)
@@ -151,19 +152,19 @@ class RandomField:
                 "not of its logarithm."
             )
 
-    def _waves(self, noise: _Noise) -> tuple[np.ndarray, np.ndarray]:
+    def _waves(self, noise: _Noise, flat: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The turns per unit along each axis, above those at the origin. And the amplitudes."""
         if (self.version or current_version()) == 1:
             numbers = _released(noise, self.smoothness)
             amplitudes = noise.amplitudes / math.sqrt(self.waves)
         else:
-            numbers, weights = _stratified(noise, self.smoothness)
+            numbers, weights = _stratified(noise, self.smoothness, flat)
             amplitudes = noise.amplitudes * np.sqrt(weights)
         lengths = np.resize(self.length, 3) if np.ndim(self.length) else np.full(3, self.length)
         return np.vstack([numbers / (2 * np.pi * lengths[:, None]), noise.phases]), amplitudes
 
     def _at(self, noise: _Noise, x: np.ndarray) -> np.ndarray:
-        turns, amplitudes = self._waves(noise)
+        turns, amplitudes = self._waves(noise, flat=not x[2:].any())
         points = np.ones((x.shape[1], 4))
         points[:, : len(x)] = x.T
         normal = np.empty(len(points))

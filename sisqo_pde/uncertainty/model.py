@@ -25,6 +25,7 @@ from sisqo_pde.solvers.interface import PdePoint
 from sisqo_pde.sqp.controls import Controls
 from sisqo_pde.statement.analysis import depends
 from sisqo_pde.statement.problem import ControlProblem
+from sisqo_pde.statement.terminals import reads
 from sisqo_pde.uncertainty.failure import FAILURES, SampleFailure
 from sisqo_pde.uncertainty.fields import RandomFields
 from sisqo_pde.uncertainty.nominal import Nominal
@@ -54,7 +55,9 @@ class RandomModel:
             shared_hessian=False,
             state_matters=False,
         )
-        self.terms = ReducedModel(inner, nominal.setting)
+        random = nominal.slots.terminals
+        varies = reads(problem.bcs, random, self.comm) or depends(problem.objective, random)
+        self.terms = ReducedModel(inner, nominal.setting, None, not (varies or problem.time))
         self.passes = Passes(self.terms, nominal.slots, nominal.source, self.start, options, team)
         measure = measure_of(risk, self.start)
         self.objective = Objective(self.passes, measure, self.traits.quadratic, self.start)
