@@ -22,6 +22,8 @@ _OVERHEAD = 1200  # a sample costs as much as so many more unknowns in each step
 _FIRST_MEASURES = 4  # iterations in a row that measure variances, before any level is dropped
 _MEASURE_EVERY = 3  # iterations, after those
 _MEMORY = 0.85  # the weight of what was measured before, since the iterate moves
+_AWAITED = 16  # iterates, before which the stopping test trusts no average
+_ITERATE_ERROR = 1.5  # in tolerances: the bound of so many such iterates is about one
 
 
 class Correction(NamedTuple):
@@ -43,6 +45,7 @@ class Levelled(Protocol):
 
     sizes: Sequence[tuple[int, int]]  # of each level: the state's unknowns, and the time steps
     least_correction: int  # samples that show the risk
+    tol: float | None
 
 
 class LevelPoint(ModelPoint, Protocol):
@@ -89,6 +92,7 @@ class Multilevel(Adaptive):
     ) -> None:
         super().__init__(model, source, seed, batch_size)
         self._least_correction = model.least_correction
+        self._tol = model.tol or (1e-2 if self.whole is None else 0.0)
         self._costs = np.array([unknowns + _OVERHEAD * steps for unknowns, steps in model.sizes])
         record = {
             "samples": 0,
@@ -177,6 +181,14 @@ class Multilevel(Adaptive):
         # The batch grows from what was asked for, and not from what the least counts made of it.
         size = estimate.size if estimate.exact else self.memory.batch_size
         super().observe(replace(estimate, size=size), residual, noise, small)
+        if not estimate.exact and self.memory.estimates < _AWAITED and self._suffices(size):
+            self.memory.batch_size = size
+
+    def _suffices(self, size: int) -> bool:
+        """Whether the iterates that the run has to wait for will meet the tolerance."""
+        counts = 2 * np.array(self._counts(size // 2, self._least_correction))
+        square = (self._column("variance") / np.maximum(counts, 1)).sum()
+        return bool(square < (_ITERATE_ERROR * self._tol) ** 2)
 
     def _revise(self, level: int, **changes: Any) -> None:
         """In a new list, since a snapshot holds the old one."""

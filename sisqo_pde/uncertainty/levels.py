@@ -36,6 +36,7 @@ class MultilevelModel(RandomModel):
         problems = [level.nominal.problem for level in self.levels]
         self.sizes = [(unknowns_of(p), len(p.time.times) - 1 if p.time else 1) for p in problems]
         self.least_correction = math.ceil(self.least_batch / _IN_CORRECTION) if nominal.risk else 1
+        self.tol = nominal.planner.options.tol
         for i, level in enumerate(self.levels):
             level.passes.below = [model.passes for model in coarse[:i]]
             level.passes.place = f" on coarse[{i}]" * (level is not self)
@@ -138,9 +139,9 @@ class MultilevelPoint(RandomPoint):
             objective.error = math.hypot(*map(half_width, influences.values())) + 0 * total
         return total
 
-    def curvature(self, batch: Batch, newton: bool) -> PETSc.Mat:
+    def curvature(self, batch: Batch, newton: bool, bent: bool = True) -> PETSc.Mat:
         if not isinstance(batch, LevelBatch):
-            return super().curvature(batch, newton)
+            return super().curvature(batch, newton, bent)
         newton = newton and not self._objective.quadratic
         return self._once(f"hessian {newton}", batch, lambda: self._hessian(batch, newton))
 
@@ -148,7 +149,12 @@ class MultilevelPoint(RandomPoint):
         model, points, terms = self._all, self._points(), self._terms(batch.corrections)
         if isinstance(model.source, Stream):  # each product would replay it from its start
             terms = [(level, sign, own.stored()) for level, sign, own in terms]
-        matrices = [(i, sign, points[i].curvature(own, newton)) for i, sign, own in terms]
+        # CVaR's kink is smoothed over the few samples nearest to it. Those differ between two
+        # meshes, so the difference would be large and indefinite. The first term has the kink.
+        matrices = [
+            (i, sign, points[i].curvature(own, newton, bent=not (k and model.relaxations)))
+            for k, (i, sign, own) in enumerate(terms)
+        ]
         if not self._objective.quadratic:
             self.gradient(batch)  # for the step size, before the samples move on to a trial point
 

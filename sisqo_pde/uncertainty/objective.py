@@ -148,7 +148,8 @@ class ObjectiveAt:
             self._gradient = _key(batch), slopes, gradient
         return gradient
 
-    def curvature(self, batch: Batch, newton: bool) -> PETSc.Mat:
+    def curvature(self, batch: Batch, newton: bool, bent: bool = True) -> PETSc.Mat:
+        """Unless `bent`, without the curvature of the risk as a function of the costs."""
         objective, x = self._objective, self.x
         passes, (known, matrix) = objective.passes, objective.constant
         if known is batch:
@@ -158,7 +159,7 @@ class ObjectiveAt:
             # The step size needs both, and later each sample will have moved on to a trial point.
             _, slopes, bends = self._weighing(batch, keep=True)
             self.gradient(batch, keep=True)
-        if np.count_nonzero(bends) < 2:
+        if not bent or np.count_nonzero(bends) < 2:
             bends = 0 * bends
 
         def product(d: PETSc.Vec) -> PETSc.Vec:

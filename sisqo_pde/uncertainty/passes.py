@@ -52,6 +52,7 @@ class _Shelves:
         if megabytes is not None:
             self._budget = 1e6 * megabytes
         self._floor, self._capacity = 0, math.inf
+        self._tried = -1  # the most terms that were found to leave room
         self._first: object = None
 
     def open(self, numbers: Numbers) -> dict[int, _Entry]:
@@ -64,7 +65,8 @@ class _Shelves:
     def have_room(self) -> bool:
         """Freed memory may stay with the process, so it is measured until it first runs out."""
         count = len(self.lasting) + len(self.passing)
-        if math.isinf(self._capacity):
+        if math.isinf(self._capacity) and count > self._tried:
+            self._tried = count
             full = resident_memory() - self._floor >= self._budget
             if count.bit_count() == 1 or count % 32 == 0:
                 full |= not has_spare_communicators(self._comm, _SPARE_COMMUNICATORS)

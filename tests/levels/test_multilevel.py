@@ -12,6 +12,7 @@ from ufl import dx
 
 import sisqo_pde as sp
 from sisqo_pde.api import session
+from sisqo_pde.linalg.blocks import filled
 from sisqo_pde.sampling import multilevel
 from sisqo_pde.sampling.multilevel import Correction, LevelBatch
 from sisqo_pde.sqp.model import random_direction
@@ -89,19 +90,32 @@ LIMITS = {
 def test_the_answer_is_within_its_bound(name, monkeypatch):
     monkeypatch.setattr(multilevel, "useless", lambda *_: None)  # no mesh this small pays
 
-    def problem(cells, terms=0):
-        return LIMITS[name](heated(cells, terms=terms))
+    def endless(cells):
+        problem = LIMITS[name](heated(cells, terms=40))
+        term = problem.samples.term
+        return replace(problem, samples=sp.Distribution(lambda rng: term(int(rng.integers(40)))))
 
-    result = sp.solve(problem(10), coarse=[problem(5)], tol=0.05)
+    best = sp.solve(LIMITS[name](heated(10, terms=40)), tol=1e-4)
+    result = sp.solve(endless(10), coarse=[endless(5)], tol=0.05)
     coarse, fine = result.levels
     assert result.converged and coarse["samples"] > fine["samples"]
-    alone = sp.solve(problem(10), tol=0.05, seed=1)
-    assert (
-        distance(result.control, alone.control) < result.statistical_error + alone.statistical_error
-    )
-    assert abs(result.objective - alone.objective) < 2 * (
-        result.objective_error + alone.objective_error
-    )
+    assert distance(result.control, best.control) < result.statistical_error
+    assert abs(result.objective - best.objective) < result.objective_error
+    # It has to wait for 16 iterates. Neither more of them nor growing batches are needed.
+    assert result.iterations < 20 and result.statistical_error > 0.015
+
+
+@pytest.mark.slow
+def test_the_kink_of_cvar_leaves_the_hessian_definite():
+    fine, coarse = (heated(cells, terms=0, risk=sp.CVaR(0.7)) for cells in (4, 3))
+    fine.control.x.array[:] = sp.solve(heated(4, terms=4)).control.x.array
+    with opened(fine, [coarse]) as run:
+        x = run.model.start
+        for first in range(0, 200, 40):  # in the last, the kinks' difference is indefinite
+            batch = run.estimator._batch(first, [20, 7], nested=True)
+            hessian = run.model.at(x).curvature(batch, True)
+            dense = [(hessian @ filled(x, unit)).array_r.copy() for unit in np.eye(x.size)]
+            assert np.linalg.eigvalsh(dense).min() > 0
 
 
 def test_a_level_with_other_samples_is_dropped():
