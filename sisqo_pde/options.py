@@ -90,7 +90,9 @@ class Options(Parameters):
         "adaptive", Choice("adaptive", "fixed"), "tighten Krylov solves while their model holds"
     )
     stopping: str = option(
-        "relative", Choice("relative", "paper"), "stop on tol, or on the test of section 4.4"
+        "relative",
+        Choice("relative", "objective", "paper"),
+        "what tol refers to, or the paper's test",
     )
     paper_feasibility: float = option(1e-6, NONNEGATIVE, "max norm of c in the paper's test")
     paper_stationarity: float = option(

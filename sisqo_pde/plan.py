@@ -17,7 +17,14 @@ type StepMethod = Literal[
     "minres", "gmres", "projected_cg", "active_set", "interior_point", "dense_qp"
 ]
 type Preconditioner = Literal[
-    "none", "own", "scaling", "matching", "control_metric", "coarse_space", "time_modes"
+    "none",
+    "own",
+    "scaling",
+    "matching",
+    "control_metric",
+    "coarse_space",
+    "time_modes",
+    "kkt_factor",
 ]
 type StateMethod = Literal["none", "factor", "multigrid", "blocks"]
 # What a plan can do without.
@@ -32,6 +39,8 @@ type Part = Literal[
     "blocks",
     "barrier_matching",
     "dense_qp",
+    "control_metric",
+    "kkt_factor",
 ]
 
 _WORDS = {
@@ -49,6 +58,7 @@ _WORDS = {
     "control_metric": "the metric of the control",
     "coarse_space": "the same problem in a coarse space",
     "time_modes": "the same problem on a few smooth modes",
+    "kkt_factor": "a factorization of the KKT matrix",
     "nominal_pde": "CG with the PDE at its mean inputs",
     "inexact_solves": "inexact solves with the state operator",
     "factor": "a factorization",
@@ -71,6 +81,7 @@ class SolverPlan:
         residual_bounds_error: Whether the KKT residual bounds the error of the control. If not,
             the stopping test also needs a short Newton step.
         gmres_iterations: Past so many, GMRES gives way to the next plan.
+        cg_iterations: Past so many in one solve, the KKT matrix is factored. 0 if it cannot be.
         barrier_solver: For interior points, the preconditioner of their Newton systems.
         may_factor_barrier: Whether a factorization or a dense QP takes over if it is slow.
         kept_directions: How many earlier directions CG keeps, where it works on the controls alone.
@@ -87,6 +98,7 @@ class SolverPlan:
     solve_to_final_tol: bool = False
     residual_bounds_error: bool = False
     gmres_iterations: int = 0
+    cg_iterations: int = 0
     barrier_solver: Literal["none", "matching", "factor"] = "none"
     may_factor_barrier: bool = False
     kept_directions: int = 0
@@ -143,6 +155,8 @@ class Tuning:
     one_step: int = 20_000
     # Beyond so many iterations, another solver is quicker than GMRES.
     gmres_iterations: int = 60
+    # Beyond so many on one active set, a factor of the KKT matrix is quicker than CG.
+    cg_iterations: int = 200
     # Below these, a coarse space costs more than it saves: at all, and in 2D without limits.
     coarse_least: int = 3000
     coarse_least_free: int = 10_000
@@ -276,6 +290,10 @@ class Facts:
     @cached_property
     def acts_in_volume(self) -> bool:
         """Whether a control is a source in the cells of a scalar or an elliptic equation."""
+        return False
+
+    def kkt_is_sparse(self) -> bool:
+        """Whether its blocks are at hand as sparse matrices, and MUMPS to factor them."""
         return False
 
     def response_entries(self) -> int:
@@ -431,6 +449,8 @@ class Planner:
         plan = self._full_space(facts) or self._reduced(facts)
         if facts.state_bounds:
             plan = self._under_state_bounds(plan, facts)
+        elif plan.step_solver == "active_set" and plan.preconditioner == "control_metric":
+            plan = self._with_kkt_factor(plan, facts)
         if not facts.own_metric:
             state_solver = facts.state_solver(exact=plan.preconditioner != "matching")
             reasons = *plan.reasons, self._why_state_solver(state_solver, facts)
@@ -493,6 +513,17 @@ class Planner:
             solve_to_final_tol=faithful or (facts.convex and facts.definite),
             inexact_solves=faithful and self._allows("inexact_solves"),
         )
+
+    def _with_kkt_factor(self, plan: SolverPlan, facts: Facts) -> SolverPlan:
+        """In reserve, until CG with the metric has proved too slow."""
+        small = facts.states <= self.tuning.barrier_factor_most.get(facts.dim, facts.states)
+        allowed = self._allows("kkt_factor") and self.options.linear_solver != "multigrid"
+        if self.random or not (small and allowed and facts.kkt_is_sparse()):
+            return plan
+        if self._allows("control_metric"):
+            return replace(plan, cg_iterations=self.tuning.cg_iterations)
+        why = "CG with the metric was slow, as it is where the objective is nearly flat."
+        return replace(plan, preconditioner="kkt_factor", reasons=(*plan.reasons, why))
 
     def _under_state_bounds(self, plan: SolverPlan, facts: Facts) -> SolverPlan:
         """`plan` is for the steps that touch none of them."""
@@ -574,6 +605,8 @@ class Planner:
             "inexact_solves": plan.inexact_solves,
             "matching": plan.preconditioner == "matching" and asked.step_solver == "auto",
             "coarse_space": plan.preconditioner == "coarse_space",
+            "control_metric": bool(plan.cg_iterations),
+            "kkt_factor": plan.preconditioner == "kkt_factor",
             "multigrid": plan.state_solver == "multigrid" and asked.linear_solver == "auto",
         }
         part = next((part for part, used in parts.items() if used and self._allows(part)), None)

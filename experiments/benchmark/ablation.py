@@ -13,9 +13,8 @@ from typing import Any, NamedTuple, get_args
 from unittest.mock import patch
 
 import sisqo_pde as sp
-from experiments.benchmark import heat_solvers, work
+from experiments.benchmark import cantilever, heat_solvers, work
 from experiments.robustness import pde
-from sisqo_pde.api.session import start
 from sisqo_pde.driver.restarts import Restarts
 from sisqo_pde.io.problem_files import built_in_problems, complete_parameters, load_module
 from sisqo_pde.plan import Part, SolverPlan, Tuning
@@ -32,7 +31,7 @@ METHODS: dict[str, tuple[type, str, Callable[..., Any]]] = {
     "bent_step": (FeasibleSearch, "_bent", lambda self, size: self.iterate.x + size * self.d),
     "leave_plateau": (Restarts, "leave_plateau", lambda *_: None),
 }
-PARTS = get_args(Part.__value__)
+PARTS = [part for part in get_args(Part.__value__) if part != "control_metric"]  # the default
 
 
 class Outcome(NamedTuple):
@@ -63,6 +62,7 @@ def _problems() -> Iterator[tuple[str, Callable[[], Any]]]:
         yield f"{name}, 40³", of(large, name, 40, 3)
     yield "uncertain, 32²", of(sp.load_problem, "uncertain", cells=32, terms=64)
     yield "heat, 96²", of(lambda: heat_solvers.problem(sp.unit_mesh(96), 20))
+    yield "cantilever, convex", of(cantilever.problem, 20, 1)
     yield "heating, capped", of(lambda: replace(sp.load_problem("heating"), state_upper=1.0))
 
 
@@ -89,7 +89,7 @@ def _run(prepare: Callable[[], Any], off: str = "") -> Outcome:
             stand_in = watched(name, getattr(owner, method), neutral)
             stack.enter_context(patch.object(owner, method, stand_in))
         tuning = Tuning(without=tuple(part for part in PARTS if part == off))
-        stack.enter_context(patch("sisqo_pde.api.solve.start", partial(start, tuning=tuning)))
+        stack.enter_context(patch("sisqo_pde.api.solve.TUNED", tuning))
         began = time.process_time()
         result = solve(max_seconds=LIMIT)
     if not any(0 < row.step_size <= 0.2 for row in result.history):

@@ -118,7 +118,7 @@ def simp(rows: int) -> None:
     name = f"cantilever {3 * rows} x {rows}"
     (compliance, solves), seconds = _timed(cantilever.optimality_criteria, rows)
     _row(f"{name}, optimality criteria", seconds, f"objective {compliance:.7g}", f"{solves} solves")
-    _ours(f"{name}, 15 iterations", cantilever.problem(rows), max_iterations=15)
+    _ours(name, cantilever.problem(rows), stopping="objective", tol=1e-3)
 
 
 RACES = {square: 256, cube: 40, heat: 64, mould: 28, simp: 40}

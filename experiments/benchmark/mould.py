@@ -56,4 +56,4 @@ def impulse_qp(
         rise = np.array(lagged) @ flat
         if not len(hot := np.flatnonzero(rise.max(axis=1) > room + 1e-6 * ceiling)):
             return powers
-        taken = np.vstack([taken, *(rows(k, rise[k].argmax(keepdims=True)) for k in hot)])
+        taken = np.vstack([taken, *(rows(int(k), rise[k].argmax(keepdims=True)) for k in hot)])

@@ -39,7 +39,7 @@ _PAPER = {
     "sufficient_decrease": 0.1,
     "lipschitz": "probe",
 }
-_STEP = {"lipschitz": "step"}
+_STEP: dict[str, object] = {"lipschitz": "step"}
 _SHIFT = _STEP | {"hessian_modification": "shift"}
 # The least changes that we found to cure a problem. The highest noise needs a batch besides.
 CURES: dict[str, dict[str, object]] = {

@@ -39,6 +39,8 @@ class Confirmation:
         """If a measure refutes the claim, the stopping test's target is lowered."""
         if self.gaps(verdict) or not self._keeps_state_bounds(verdict):
             return False
+        if verdict.levelled_off:
+            return self._violation(verdict.iterate) <= 1
         if self._stopping.paper_test or verdict.errors:  # these tests are second measures already
             return True
         iterate, (solution, solved) = verdict.iterate, self.with_solved_state(verdict.iterate.point)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from sisqo_pde.driver.run import Run
+from sisqo_pde.driver.stopping import LEVEL_STEPS
 from sisqo_pde.sqp.model import ModelPoint, sizes_of_integrals
 
 _MOST_NAMED = 5  # of the limits that are missed
@@ -22,6 +23,11 @@ def explain(run: Run, point: ModelPoint, status: str, cause: str) -> str:
     if status == "converged":
         if run.options.stopping == "paper":
             return "The paper's stopping test is met."
+        if run.verdict and run.verdict.levelled_off:
+            return (
+                f"In {LEVEL_STEPS} steps the objective changed by under {run.stopping.tol:g} of "
+                "itself. That is no bound on the error of the control."
+            )
         if math.isnan(error):
             return f"The optimality conditions hold to the relative tolerance {run.stopping.tol:g}."
         return f"With 95% confidence, the relative error of the control is below {error:.2g}."

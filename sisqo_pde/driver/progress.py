@@ -37,6 +37,7 @@ class LastStep:
     residual_predicted: float = math.nan  # NaN if the linear model was not followed to its end
     amplification: float = 1.0  # the length of d per residual, where that is above 1
     idle: int = 0  # steps in a row that did not move the iterate
+    objectives: list[float] = field(default_factory=list)  # the latest, if the run stops on them
 
 
 @dataclass

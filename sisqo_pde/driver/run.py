@@ -204,7 +204,7 @@ class Run:
         step = self.sisqo.step(iterate, batch, batch_is_exact, accuracy)
         feasible, point, self._measured_anew = self.sisqo.state.feasible, step.move.point, False
         progress.last = replace(
-            self.stopping.describe(step, verdict, feasible, progress.last.idle),
+            self.stopping.describe(step, verdict, feasible, progress.last),
             normal_iterations=work.normal_iterations - before.normal_iterations,
             tangential_iterations=work.tangential_iterations - before.tangential_iterations,
         )

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from sisqo_pde.driver.paper_test import PaperTest
 from sisqo_pde.driver.progress import LastStep, Progress
 from sisqo_pde.driver.result import Iteration
+from sisqo_pde.errors import InputError
 from sisqo_pde.linalg.blocks import applied
 from sisqo_pde.models.interface import RunModel
 from sisqo_pde.options import Options
@@ -25,6 +26,7 @@ _SAFETY = 0.3  # a solve aims at this share of the error that is allowed
 _LEAST_SAMPLES, _MANY_SAMPLES = 100, 1000
 ZERO = 1e-11  # a control below this share of the whole solution is rounding error
 _PATIENCE = 20  # iterations
+LEVEL_STEPS = 3  # over which the objective has to stay level
 _SMALL_PART = 1e-4  # a part of the control below this share of it is judged as if it were that
 
 
@@ -40,6 +42,7 @@ class Verdict(NamedTuple):
     feasibility: float
     stationarity: float
     errors: Errors | None = None  # if the step solver has a test of its own
+    levelled_off: bool = False  # it has converged by its objective alone
 
 
 def control_length(model: RunModel, metric: Metric, x: PETSc.Vec) -> float:
@@ -62,6 +65,9 @@ class Stopping:
         self._exact_model = model.traits.linear and model.traits.quadratic
         affine = self._exact_model and model.controls.free
         self._biased = isinstance(estimator, Sample) and not affine
+        self._whole = estimator.whole
+        if options.stopping == "objective" and estimator.noisy and not self._whole:
+            raise InputError("stopping=objective needs exact objectives, not endless samples.")
         self.paper_test = PaperTest(estimator) if options.stopping == "paper" else None
 
     @property
@@ -113,7 +119,22 @@ class Stopping:
             min(iterate.feasibility, error) / reference,
             min(iterate.stationarity, error) / reference,
         )
-        return Verdict(iterate, exact, scale, error, small, small and exact, *measures)
+        verdict = Verdict(iterate, exact, scale, error, small, small and exact, *measures)
+        if not verdict.converged and self._levelled_off(progress.last.objectives, iterate):
+            return verdict._replace(converged=True, levelled_off=True)
+        return verdict
+
+    def _levelled_off(self, objectives: list[float], iterate: Iterate) -> bool:
+        if len(objectives) <= LEVEL_STEPS or iterate.feasibility > self.tol * iterate.size:
+            return False
+        return max(objectives) - min(objectives) <= self.tol * abs(objectives[-1])
+
+    def _objectives(self, before: LastStep, step: Step, verdict: Verdict) -> list[float]:
+        if not (self._options.stopping == "objective" and verdict.exact and self._whole):
+            return []
+        point = step.move.point
+        value = point.value(self._whole) + self._model.controls.sparse_cost(point.x)
+        return [*before.objectives[-LEVEL_STEPS:], value]
 
     def _lingers(self, progress: Progress, errors: Errors) -> bool:
         """At a degenerate solution the residuals stay small while Newton's method crawls."""
@@ -121,7 +142,7 @@ class Stopping:
         met = [row.feasibility <= self.tol and row.stationarity <= self.tol for row in rows]
         return sum(met) > _PATIENCE
 
-    def describe(self, step: Step, verdict: Verdict, feasible: bool, idle_before: int) -> LastStep:
+    def describe(self, step: Step, verdict: Verdict, feasible: bool, before: LastStep) -> LastStep:
         """What a step from the verdict's point says about the error, and whether it moved."""
         iterate, d, size, subproblem = (
             verdict.iterate,
@@ -145,7 +166,8 @@ class Stopping:
             error_bound=length + d.violation + left if trusted else math.inf,
             residual_before=iterate.residual,
             residual_predicted=left if step.newton else math.nan,
-            idle=idle_before + 1 if idle else 0,
+            idle=before.idle + 1 if idle else 0,
+            objectives=self._objectives(before, step, verdict),
         )
 
     def only_rounding_left(self, steps: StepSolver, verdict: Verdict) -> bool:

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
+from sisqo_pde.linalg.blocks import Block
 from sisqo_pde.linalg.krylov import solve_definite
 from sisqo_pde.linalg.looseness import EXACT, correcting, solves_to
 from sisqo_pde.plan import Facts, Planner, SolverPlan, StateMethod
@@ -17,8 +18,10 @@ from sisqo_pde.precondition.curvatures import Curvatures
 from sisqo_pde.precondition.diagnosis import refuse_floating
 from sisqo_pde.precondition.flow_matching import FlowMatching
 from sisqo_pde.precondition.inverses import Use, diagonal_sign
+from sisqo_pde.precondition.kkt_factor import KktFactor
 from sisqo_pde.precondition.operators import Operators, Policy, StateOperator
 from sisqo_pde.precondition.two_level import two_level
+from sisqo_pde.process.runtime import direct_solver
 from sisqo_pde.solvers.interface import PdePoint
 from sisqo_pde.sqp.controls import Controls
 from sisqo_pde.sqp.model import Batch
@@ -40,6 +43,8 @@ class Linearized(PdePoint, Protocol):
     def operator(self) -> StateOperator: ...
 
     def operators(self, batch: Batch) -> Operators: ...
+
+    def hessian_blocks(self, y: PETSc.Vec | None, batch: Batch) -> list[Block]: ...
 
 
 class StationarySolvers:
@@ -106,6 +111,8 @@ class StationarySolvers:
         bounded = None
         if self.controls.state:
             bounded = partial(StateBoundedSteps, facts.program_solver(plan))
+        if plan.preconditioner == "kkt_factor":
+            return ReducedParts(plan, metric, facts.kkt_factor())
         if plan.preconditioner != "coarse_space":
             return ReducedParts(plan, metric, metric.control.precondition, None, bounded)
         assert facts.coarse
@@ -178,6 +185,17 @@ class _Facts(Facts):
     @cached_property
     def acts_in_volume(self) -> bool:
         return barrier.suits_matching(self._forms, self.operators.state)
+
+    def kkt_is_sparse(self) -> bool:
+        dense = any(control.scalars or control.prior for control in self._forms.controls)
+        return direct_solver() == "mumps" and not dense
+
+    def kkt_factor(self) -> KktFactor:
+        point, operators, batch = self._point, self.operators, self._batch
+        y = None if self._forms.linear else point.elimination.adjoint(point.gradient(batch))
+        jacobian = [Block(0, STATE, operators.state.matrix), *operators.coupling]
+        hessian, otherwise = point.hessian_blocks(y, batch), self.metric.control.precondition
+        return KktFactor(self._forms, hessian, jacobian, self.blocks, otherwise)
 
     def response_entries(self) -> int:
         return self.controls * self.states // self._forms.comm.size

@@ -4,7 +4,7 @@ from collections import ChainMap
 from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -58,8 +58,9 @@ class RandomFields:
         inner = self._inner
         if group == "constraints":
             return Layout(inner.comm, [(0, 0)]).join()
+        # No copy, since a start makes its steps only when they are asked for.
         whole = ChainMap(fields, self._unpacked(inner.start, self._nominal.setting))
-        return inner.halves.part(inner.fields.pack(group, whole), 1)
+        return inner.halves.part(inner.fields.pack(group, cast("dict[str, Any]", whole)), 1)
 
     def _unpacked(self, x: PETSc.Vec, setting: InputValues) -> dict[str, Any]:
         return _unpacked(self._inner, x, setting)

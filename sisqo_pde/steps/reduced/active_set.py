@@ -85,7 +85,7 @@ class ActiveSetSolve:
                 )
                 return Tangential(self._judge(best), self._iterations, failure)
             trial, face = self._newton_step(trial, face, damping, min(bound, floor) / 2)
-            if reduced.inexact_failed:
+            if reduced.too_slow:
                 return Tangential(None, self._iterations, Breakdown("krylov_stalled"))
             if lower := self._rise(best, trial) < 0:
                 best = trial

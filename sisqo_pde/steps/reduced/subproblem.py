@@ -32,7 +32,8 @@ class ReducedSubproblem:
         self._control, self._inexact = parts.metric.control, parts.plan.inexact_solves
         self._elimination = elimination = parts.metric.elimination
         self.reduce, self.extend = elimination.reduce, elimination.extend
-        self.inexact_failed = False  # CG took too long, so the plan has to change
+        self._most = _MOST_INEXACT if self._inexact else parts.plan.cg_iterations
+        self.too_slow = False  # CG took too long, so the plan has to change
         whole, part = (
             self._layout.part(g, 0).norm()
             for g in (subproblem.iterate.gradient, subproblem.gradient)
@@ -82,8 +83,7 @@ class ReducedSubproblem:
         (_, states), (_, controls), (fewest, most) = *self._layout.sizes, _KEPT_DIRECTIONS
         kept, limit = min(max(fewest, 25 * states // controls), most), 10 * controls + 50
         # With a coarse space there are no such eigenvalues, and loose products would spoil them.
-        if self._inexact:
-            kept, limit = 2, _MOST_INEXACT
+        kept, limit = 2 if self._inexact else kept, self._most or limit
         defaults = {
             "ksp_type": "fcg",
             "ksp_fcg_mmax": kept,
@@ -107,5 +107,5 @@ class ReducedSubproblem:
 
         operator = Shell.of(self._layout.comm, rhs.sizes, rhs.sizes, action)
         end = run_krylov("sisqo_projected_", defaults, operator, inverse, rhs, ended)
-        self.inexact_failed |= self._inexact and end[1] >= limit
+        self.too_slow |= 0 < self._most <= end[1]
         return end

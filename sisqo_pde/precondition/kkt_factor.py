@@ -1,0 +1,70 @@
+"""The exact inverse of the reduced Hessian on the free controls, from a factor of the KKT matrix.
+
+Without a cost of the control, as in topology optimization, that Hessian is nearly singular, and CG
+with a metric needs thousands of iterations for the last steps.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from sisqo_pde.fem.discretization import CONTROL, Discretization
+from sisqo_pde.fem.matrices import diagonal_matrix, merged, summed
+from sisqo_pde.linalg.blocks import Apply, Block, Layout, Shell, applied
+from sisqo_pde.linalg.krylov import configure
+from sisqo_pde.precondition.control_metric import ControlBlock, masked
+from sisqo_pde.precondition.inverses import mumps_ordering
+from sisqo_pde.steps.reduced.projected_metric import ReducedPreconditioner
+
+_FACTOR: dict[str, object] = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_13": 1,  # or the inertia is not known on several ranks
+    "mat_mumps_icntl_14": 300,
+}
+
+
+class KktFactor:
+    """`hessian` is the Lagrangian's. Where the reduced one is not positive, `otherwise` serves."""
+
+    def __init__(
+        self,
+        forms: Discretization,
+        hessian: list[Block],
+        jacobian: list[Block],
+        controls: list[ControlBlock],
+        otherwise: ReducedPreconditioner,
+    ) -> None:
+        self._forms, self._otherwise, last = forms, otherwise, len(forms.layout.sizes)
+        self._parts = Layout(forms.comm, [*forms.layout.sizes, forms.state.size])
+        self._thirds = Layout(forms.comm, [*forms.halves.sizes, forms.state.size])
+        blocks = [block for block in hessian if not isinstance(block.matrix, Shell)]
+        for _, part, matrix, _ in jacobian:
+            blocks += [Block(last, part, matrix), Block(part, last, matrix, transposed=True)]
+        metric = [Block(i, i, c.matrix) for i, c in enumerate(controls, start=CONTROL)]
+        self._matrix, self._metric = (merged(self._parts, self._parts, b) for b in (blocks, metric))
+
+    def __call__(
+        self, held: np.ndarray | None, shift: float, diagonal: np.ndarray | None = None
+    ) -> Apply:
+        assert held is not None
+        thirds, forms = self._thirds, self._forms
+        fixed = thirds.join(None, held)
+        free, added = 1 - fixed, thirds.join(None, diagonal) + fixed * self._metric.getDiagonal()
+        kkt = summed([self._matrix, shift * self._metric])
+        kkt.diagonalScale(free, free)
+        kkt = summed([kkt, diagonal_matrix(added)])
+        kkt.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        PETSc.garbage_cleanup(forms.comm)
+        ksp = PETSc.KSP().create(forms.comm)
+        ksp.setOperators(kkt)
+        configure(ksp, "sisqo_kkt_", _FACTOR | mumps_ordering(forms.mesh.topology.dim))
+        # One negative eigenvalue for each row of the PDE, and no more (Gould, 1985).
+        negative = ksp.pc.getFactorMatrix().getMumpsInfog(12)
+        if ksp.pc.getFailedReason() or negative != forms.state.size[1]:
+            return self._otherwise(held, shift, diagonal)
+
+        def solve(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            thirds.part(applied(ksp.solve, thirds.join(None, x)), 1).copy(y)
+
+        return masked(solve, held)
