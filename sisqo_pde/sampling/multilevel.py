@@ -94,11 +94,7 @@ class Multilevel(Adaptive):
         self._least_correction = model.least_correction
         self._tol = model.tol or (1e-2 if self.whole is None else 0.0)
         self._costs = np.array([unknowns + _OVERHEAD * steps for unknowns, steps in model.sizes])
-        record = {
-            "samples": 0,
-            "variance": None,
-            "dropped": False,
-        }
+        record: dict[str, Any] = {"samples": 0, "variance": None, "dropped": False}
         record |= {"weight": 0.0, "alone": 0.0, "change": 0.0}  # fading sums of `_measure`
         self.memory.levels = [{"unknowns": unknowns} | record for unknowns, _ in model.sizes]
 

@@ -15,6 +15,7 @@ from sisqo_pde.statement.points import matrix_on, nearest_in, rows_at
 from sisqo_pde.statement.values import Conversion
 
 _ROUNDING = 1e-10  # of the largest cell
+_HAIR = 1e-12  # of the largest: the rounding error of an interpolated value
 REACH = 0.5  # likewise: a chord of a curved boundary is no farther from it
 
 
@@ -91,8 +92,18 @@ class Transfers:
 
         new = empty_like(like, field.name)
         new.x.array[:] = convert(field if space.mesh is target.mesh else values, name)
+        _keep_plateaus(field, new)
         new.x.scatter_forward()
         return new
+
+
+def _keep_plateaus(old: fem.Function, new: fem.Function) -> None:
+    """Undo rounding at the extremes and at zero. A hair off its bound, a control counts as free."""
+    comm, given, values = new.function_space.mesh.comm, old.x.array, new.x.array
+    least = comm.allreduce(given.min(initial=np.inf), op=MPI.MIN)
+    most = comm.allreduce(given.max(initial=-np.inf), op=MPI.MAX)
+    for plateau in (least, most, 0.0):
+        values[abs(values - plateau) <= _HAIR * max(most, -least)] = plateau
 
 
 def _require_alike(field: fem.Function, like: fem.Function, name: str) -> None:

@@ -35,6 +35,16 @@ def test_a_linear_field_arrives_exactly_and_outside_points_take_the_nearest_valu
 
 
 @pytest.mark.parallel
+def test_a_control_at_a_bound_or_at_zero_arrives_exactly_there():
+    limits = {"lower": -0.7, "upper": 1.1, "sparsity": 0.03}
+    result = sp.solve(heated(12, **limits))
+    values = adopt(heated(19, **limits), result)["control"].x.array
+    for plateau in (-0.7, 0.0, 1.1):
+        near = values[abs(values - plateau) < 1e-9]
+        assert WORLD.allreduce(len(near)) > 5 and (near == plateau).all()
+
+
+@pytest.mark.parallel
 @pytest.mark.parametrize("kind", ["field", "edge", ("DG", 0), ("RT", 1)], ids=str)
 def test_a_folder_from_other_ranks_starts_another_mesh(kind, shared_tmp):
     def save():
