@@ -63,7 +63,7 @@ def run(seed: int, **options: Any) -> Row:
     twin, ranks = draw(seed), MPI.COMM_WORLD.size
     problem, began = ", ".join(twin.description), time.process_time()
     try:
-        result = sp.solve(twin.problem(), **options)
+        result = sp.solve(twin.problem(), **twin.settings | options)
     except Exception as error:  # every drawn problem is valid, so even a refusal is a fault
         return _failed(seed, ranks, type(error).__name__, f"{problem}: {error}")
     seconds = time.process_time() - began

@@ -35,9 +35,9 @@ def feature(chance: float) -> Callable[[Feature], Feature]:
     return register
 
 
-def draw(seed: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Twin:
+def draw(seed: int, comm: MPI.Comm = MPI.COMM_WORLD, coarser: int = 0) -> Twin:
     """The problem of a seed. It is the same on any number of ranks."""
-    twin = Twin(np.random.default_rng(seed), comm)
+    twin = Twin(seed, comm, coarser)
     for add, chance in FEATURES:
         rng = np.random.default_rng([seed, zlib.crc32(add.__name__.encode())])
         if rng.random() < chance and (words := add(twin, rng)):
@@ -269,3 +269,18 @@ def state_bounds(twin: Twin, rng: Generator) -> str:
     twin.arguments["state_lower"], twin.arguments["state_upper"] = _in_unit(sides, twin.state_unit)
     program.limit(rows[:, :-1], sides[0] - rows[:, -1], sides[1] - rows[:, -1])
     return "state bounds"
+
+
+@feature(0.15)
+def coarse_meshes(twin: Twin, rng: Generator) -> str | None:
+    """The same draws on fewer cells. Limits follow the mesh, so that each problem is feasible."""
+    if twin.coarser or twin.cells == 2:
+        return None
+    chosen = sorted(set(rng.integers(1, twin.cells - 1, rng.integers(1, 3)).tolist()), reverse=True)
+    comm = twin.square.mesh.comm
+    twin.settings["coarse"] = [draw(twin.seed, comm, coarser).problem() for coarser in chosen]
+    # So small a sum is only sampled on request, and CVaR needs more samples than it has.
+    if sampled := "samples" in twin.arguments and "risk" not in twin.arguments:
+        twin.settings |= {"estimator": "adaptive", "batch_size": 1}
+    cells = " and ".join(str(twin.cells - coarser) for coarser in chosen)
+    return f"from {cells} cells" + ", sampled" * sampled

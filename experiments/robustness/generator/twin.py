@@ -90,14 +90,17 @@ class Twin:
     Features first extend the PDE, and then add limits to `arguments` and to `program`.
     """
 
-    def __init__(self, rng: np.random.Generator, comm: MPI.Comm) -> None:
-        cells = int(rng.integers(2, 6))
+    def __init__(self, seed: int, comm: MPI.Comm, coarser: int = 0) -> None:
+        """Its mesh has `coarser` fewer cells per side than the seed draws."""
+        self.seed, self.coarser, rng = seed, coarser, np.random.default_rng(seed)
+        self.cells = cells = int(rng.integers(2, 6)) - coarser
         self.square, self.serial = Square(comm, cells), Square(MPI.COMM_SELF, cells)
         self.scaled = bool(rng.random() < 0.5)
         self.state_unit, self.residual_unit, self.objective_unit = (self.unit(rng) for _ in "123")
         self.description = [f"{cells} cells", *["units"] * self.scaled]
         self.controls: list[Control] = []
         self.arguments: dict[str, Any] = {"bcs": [], "constraints": []}  # of ControlProblem
+        self.settings: dict[str, Any] = {}  # of solve
         self.timing: dict[str, Any] = {}  # the arguments of Time
         self.lengths, self.final_weight = np.ones(1), 0.0
         self.initial: Profile | None = None
