@@ -24,6 +24,7 @@ from sisqo_pde.steps.reduced.subproblem import ReducedSubproblem
 
 # After a clip the residual sits in a few stiff modes, so a looser solve picks wrong sets.
 _FACE_TOLERANCE = 1e-4
+_COARSE_TOLERANCE = 1e-2  # a faithful coarse space solves for those modes
 _DAMPED_TOLERANCE = 0.1  # for a step that is only one of many
 _SHARES = 1.0, 0.3, 0.1, 0.03, 0.01  # of a step that negative curvature has cut off
 _NEAR = 1e-3  # a distance from a limit, as a share of the residual
@@ -171,8 +172,9 @@ class ActiveSetSolve:
         rhs, bound = free(-gradient - slope), 0.0
         noise = 1e-13 * root_of_product(rhs, applied(inverse, rhs)) if face.rows.any() else 0.0
 
-        margin = 1e-3 if self._parts.plan.inexact_solves else 0.0
-        share = _DAMPED_TOLERANCE if self._subproblem.shift > 1e-3 else _FACE_TOLERANCE
+        faithful = self._parts.plan.inexact_solves
+        margin, share = (1e-3, _COARSE_TOLERANCE) if faithful else (0.0, _FACE_TOLERANCE)
+        share = _DAMPED_TOLERANCE if self._subproblem.shift > 1e-3 else share
 
         def stop(_: PETSc.KSP, iteration: int, residual: float) -> bool:
             nonlocal bound
