@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from sisqo_pde.statement.sensors import Sensors as Sensors
     from sisqo_pde.statement.time import Time as Time
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 runtime.prepare()
 

@@ -17,6 +17,7 @@ from importlib.metadata import distribution
 from pathlib import Path
 
 import pytest
+from small_gallery import FILES, small
 
 ROOT = Path(__file__).parents[2]
 FRESH = os.environ.get("SISQO_FRESH_INSTALL") == "1"
@@ -113,6 +114,18 @@ def test_installed_command_solves_alone_and_under_mpirun(route, wheel, source, t
         result = json.loads(done.stdout)
         assert (result["status"], result["ranks"]) == ("converged", ranks)
         assert result["objective"] == pytest.approx(OPTIMUM, rel=5e-3)  # discretization error
+
+
+def test_the_wheel_solves_every_built_in_problem(wheel, tmp_path):
+    commands = install(f"sisqo-pde[dolfinx] @ {wheel.as_uri()}", tmp_path)
+    script = f"""
+import sisqo_pde as sp
+assert sp.__file__.startswith({str(tmp_path)!r})
+for name, sizes in { {name: small(name) for name in FILES} }.items():
+    print(name, sp.solve(sp.load_problem(name, **sizes)).status)
+"""
+    lines = run(commands / "python", "-c", script, cwd=tmp_path).stdout.splitlines()
+    assert lines == [f"{name} converged" for name in FILES]
 
 
 def test_without_dolfinx_the_error_says_how_to_get_it(wheel, tmp_path):
