@@ -38,7 +38,8 @@ class Policy:
         used = [any(votes) for votes in zip(*unknown.comm.allgather(used), strict=True)]
         found = None if all(used) else self._lent.pop(used.index(False))[1]
         if not (found and found.refactor(operator.matrix)):
-            found = None  # before its successor takes memory
+            found = None
+            PETSc.garbage_cleanup(unknown.comm)  # before its successor takes memory
             # On a copy, since `refactor` overwrites it and others may still read the original.
             found = Inverse(operator.matrix.copy(), _PREFIX, "factor", unknown, self.use)
         self._lent = [*self._lent, (weakref.ref(operator), found)][-_RECYCLED:]
