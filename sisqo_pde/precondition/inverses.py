@@ -46,9 +46,9 @@ _ROUGH_ESTIMATE: dict[str, object] = {
 }
 # Across ranks, PETSc's default squares the graph more slowly than one rank does.
 _SQUARE: dict[str, object] = {"pc_gamg_square_0_mat_product_algorithm": "at*b"}
-# GAMG leaves its coarsest matrix on one rank, so one block is all of it.
+# GAMG's defaults, for its levels under PCMG. It leaves its coarsest matrix on one rank.
 _GIVEN_LEVELS: dict[str, object] = {
-    "pc_type": "mg",
+    "mg_levels_pc_type": "jacobi",
     "mg_coarse_pc_type": "bjacobi",
     "mg_coarse_sub_pc_type": "lu",
     "mg_coarse_sub_pc_factor_shift_type": "inblocks",
@@ -353,7 +353,7 @@ class Inverse:
                 coarse = self._ksp.pc.getMGSmoother(level).getOperators()[0]
                 ksp.pc.getMGSmoother(level).setOperators(coarse.transpose(PETSc.Mat()))
                 ksp.pc.setMGInterpolation(level + 1, interpolation)
-            options = options | _GIVEN_LEVELS
+            options = _GIVEN_LEVELS | options | {"pc_type": "mg"}
         configure(ksp, self._prefix, options)
         return ksp
 

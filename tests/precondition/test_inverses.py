@@ -179,3 +179,16 @@ def test_multigrid_for_the_transpose_is_the_transposed_cycle(cells):
     assert a.dot(inverse.cycle(b, False)) == pytest.approx(b.dot(inverse.cycle(a, True)), rel=1e-9)
     left = transposed_product(matrix, inverse.solve_transposed(a)) - a
     assert left.norm() < 1e-8 * a.norm() and inverse.iterations < 20
+
+
+@pytest.mark.slow
+def test_multigrid_solves_with_the_transpose_of_a_system():
+    space = fem.functionspace(sp.unit_mesh(40), ("P", 1, (2,)))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    form = (inner(grad(u), grad(v)) + inner(u + 5 * u.dx(0), v) + u[0] * v[1]) * dx
+    matrix, unknown = operator(form, space)
+    inverse, rhs = Inverse(matrix, "test_", "multigrid", unknown), probe(matrix)
+    left = transposed_product(matrix, inverse.solve_transposed(rhs)) - rhs
+    backward, inverse.iterations = inverse.iterations, 0
+    inverse.solve(rhs)
+    assert left.norm() < 1e-6 * rhs.norm() and backward <= 1.5 * inverse.iterations
