@@ -18,6 +18,7 @@ from sisqo_pde.statement.problem import ControlProblem
 
 _TOL = 1e-3  # meshes seldom agree to more digits
 _NOISY_STEPS = 6  # Newton's method is in the noise by then, and averaging is the last run's job
+_GROWN = 1.5  # a batch that has grown by so much has met the noise twice, and so is there earlier
 _USABLE = ("converged", "stalled", "max_iterations", "max_samples", "max_seconds", "interrupted")
 
 
@@ -52,5 +53,6 @@ def nested_start(
 
 
 def _watch(run: Run, row: Iteration) -> None:
-    if run.estimator.noisy and row.number >= _NOISY_STEPS:
+    grown = row.batch_size > _GROWN * run.progress.history[0].batch_size
+    if run.estimator.noisy and (grown or row.number >= _NOISY_STEPS):
         run.interrupt()

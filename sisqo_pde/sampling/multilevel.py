@@ -7,7 +7,7 @@ it, on samples of its own. Its mean is that of the finest mesh alone, whatever t
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, repeat
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -18,7 +18,7 @@ from sisqo_pde.sampling.estimators import FINAL_SAMPLES, Adaptive, Estimate
 from sisqo_pde.sampling.sources import Source
 from sisqo_pde.sqp.model import ModelPoint
 
-_OVERHEAD = 1200  # a sample costs as much as so many more unknowns in each step, as timed in 2D
+_OVERHEAD = 800  # a sample costs as much as so many more unknowns in each step, as timed in 2D
 _FIRST_MEASURES = 4  # iterations in a row that measure variances, before any level is dropped
 _MEASURE_EVERY = 3  # iterations, after those
 _MEMORY = 0.85  # the weight of what was measured before, since the iterate moves
@@ -32,6 +32,7 @@ class Correction(NamedTuple):
     level: int
     below: int | None
     numbers: range
+    curvature: bool = False  # it serves the Hessian and the step size
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,14 +119,14 @@ class Multilevel(Adaptive):
         return [max(counts[0], min(size, self._least)), *counts[1:]]
 
     def _batch(self, first: int, counts: Sequence[int], nested: bool = False) -> LevelBatch:
-        """If `nested`, the levels share their first samples, and so their factors."""
+        """A `nested` one is for the curvature. Its levels share their first samples and factors."""
         assert self.source is not None
         ends, used = (first + np.cumsum([0, *counts])).tolist(), self._used
         numbers = [range(*pair) for pair in pairwise(ends)]
         if nested:
             numbers = [range(first, first + n) for n in np.minimum.accumulate(counts).tolist()]
         whole = drawn(self.model.comm, self.source, self.seed, first, sum(counts))
-        corrections = [*map(Correction, used, [None, *used[:-1]], numbers)]
+        corrections = [*map(Correction, used, [None, *used[:-1]], numbers, repeat(nested))]
         return LevelBatch(whole.comm, whole.read, whole.numbers, corrections=corrections)
 
     def _half(self) -> list[int]:

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -22,6 +22,7 @@ from sisqo_pde.uncertainty.coarsening import Coarsening
 from sisqo_pde.uncertainty.model import RandomModel, RandomPoint
 from sisqo_pde.uncertainty.nominal import Nominal
 from sisqo_pde.uncertainty.objective import Remembered, half_width
+from sisqo_pde.uncertainty.risk import Mean
 
 _IN_CORRECTION = 4  # a correction needs this much fewer samples than the risk itself
 
@@ -36,6 +37,7 @@ class MultilevelModel(RandomModel):
         problems = [level.nominal.problem for level in self.levels]
         self.sizes = [(unknowns_of(p), len(p.time.times) - 1 if p.time else 1) for p in problems]
         self.least_correction = math.ceil(self.least_batch / _IN_CORRECTION) if nominal.risk else 1
+        self.unbiased, self.smooth = self.objective.measure.stand_ins()
         self.tol = nominal.planner.options.tol
         for i, level in enumerate(self.levels):
             level.passes.below = [model.passes for model in coarse[:i]]
@@ -65,23 +67,36 @@ class MultilevelModel(RandomModel):
         return total
 
 
+class Term(NamedTuple):
+    level: int
+    sign: int
+    point: RandomPoint
+    batch: Batch
+
+
 class MultilevelPoint(RandomPoint):
     """Each level's objective is a function of the finest control, so their derivatives add up."""
 
     def __init__(self, model: MultilevelModel, x: PETSc.Vec) -> None:
         super().__init__(model, x)
         self._all, self._known = model, dict[tuple[str, Batch], Any]()
-        self._points = cache(partial(_points, model, x))
+        self._controls = cache(partial(model.down, x))
+        self._points: dict[tuple[int, Mean], RandomPoint] = {}
 
-    def _terms(self, corrections: Sequence[Correction]) -> list[tuple[int, int, Batch]]:
-        """The level, the sign and the samples of each."""
-        terms = []
-        for level, below, numbers in corrections:
+    def _terms(self, corrections: Sequence[Correction]) -> list[Term]:
+        model, terms = self._all, []
+        for level, below, numbers, curvature in corrections:
+            # Two meshes put the kinks of CVaR between other samples. Their difference is far from
+            # convex, and would cut steps short. So only the first term of the curvature has them.
+            measure = model.smooth if below is not None else model.objective.measure
+            measure = measure if curvature else model.unbiased
             for own, sign in [(level, 1)] + ([] if below is None else [(below, -1)]):
-                source, seed = self._all.levels[own].nominal.source, self._all.passes.seed
-                terms.append(
-                    (own, sign, drawn(self._all.comm, source, seed, numbers[0], len(numbers)))
-                )
+                if (own, measure) not in self._points:
+                    point = RandomPoint(model.levels[own], self._controls()[own], measure)
+                    self._points[own, measure] = point
+                source, seed = model.levels[own].nominal.source, model.passes.seed
+                batch = drawn(model.comm, source, seed, numbers[0], len(numbers))
+                terms.append(Term(own, sign, self._points[own, measure], batch))
         return terms
 
     def _once(self, name: str, batch: Batch, find: Callable[[], Any]) -> Any:
@@ -90,19 +105,18 @@ class MultilevelPoint(RandomPoint):
         return self._known[name, batch]
 
     def parts(self, correction: Correction) -> list[PETSc.Vec]:
-        terms = self._terms([correction])
-        return [self._points()[level].gradient(batch) for level, _, batch in terms]
+        return [term.point.gradient(term.batch) for term in self._terms([correction])]
 
     def total(self, corrections: Sequence[Correction], parts: Sequence[Any]) -> PETSc.Vec:
         pairs = zip(
             self._terms(corrections), (part for some in parts for part in some), strict=True
         )
-        return self._all.up([(level, sign * part) for (level, sign, _), part in pairs])
+        return self._all.up([(term.level, term.sign * part) for term, part in pairs])
 
     def effects(self, correction: Correction, parts: list[PETSc.Vec]) -> tuple[float, float]:
         """Relative to the control, by a Newton step of the level's nominal PDE."""
-        level, below, _ = correction
-        model, x = self._all.levels[level], self._points()[level].x
+        level, below, *_ = correction
+        model, x = self._all.levels[level], self._controls()[level]
         mass = partial(applied, model.controls.relative_mass(x))
         inverse, size = model.solvers.nominal_inverse(x), math.sqrt(x.dot(mass(x)))
 
@@ -126,35 +140,30 @@ class MultilevelPoint(RandomPoint):
     def value(self, batch: Batch) -> float:
         if not isinstance(batch, LevelBatch):
             return super().value(batch)
-        objective, points, total = self._objective, self._points(), 0.0
+        objective, total = self._objective, 0.0
         influences: dict[Any, np.ndarray] = {}
-        for level, sign, own in self._terms(batch.corrections):
-            final = batch.final and level == len(points) - 1
-            total += sign * points[level].value(replace(own, final=final))
+        for level, sign, point, own in self._terms(batch.corrections):
+            final = batch.final and level == len(self._all.levels) - 1
+            total += sign * point.value(replace(own, final=final))
             objective.refusal = objective.refusal or self._all.levels[level].objective.refusal
             if batch.final and math.isfinite(total):
-                found = sign * objective.measure.influences(points[level].costs_of(own))
+                found = sign * objective.measure.influences(point.costs_of(own))
                 influences[own.numbers] = found + influences.get(own.numbers, 0.0)
         if batch.final:
             objective.error = math.hypot(*map(half_width, influences.values())) + 0 * total
         return total
 
-    def curvature(self, batch: Batch, newton: bool, bent: bool = True) -> PETSc.Mat:
+    def curvature(self, batch: Batch, newton: bool) -> PETSc.Mat:
         if not isinstance(batch, LevelBatch):
-            return super().curvature(batch, newton, bent)
+            return super().curvature(batch, newton)
         newton = newton and not self._objective.quadratic
         return self._once(f"hessian {newton}", batch, lambda: self._hessian(batch, newton))
 
     def _hessian(self, batch: LevelBatch, newton: bool) -> PETSc.Mat:
-        model, points, terms = self._all, self._points(), self._terms(batch.corrections)
+        model, terms = self._all, self._terms(batch.corrections)
         if isinstance(model.source, Stream):  # each product would replay it from its start
-            terms = [(level, sign, own.stored()) for level, sign, own in terms]
-        # CVaR's kink is smoothed over the few samples nearest to it. Those differ between two
-        # meshes, so the difference would be large and indefinite. The first term has the kink.
-        matrices = [
-            (i, sign, points[i].curvature(own, newton, bent=not (k and model.relaxations)))
-            for k, (i, sign, own) in enumerate(terms)
-        ]
+            terms = [term._replace(batch=term.batch.stored()) for term in terms]
+        matrices = [(i, sign, point.curvature(own, newton)) for i, sign, point, own in terms]
         if not self._objective.quadratic:
             self.gradient(batch)  # for the step size, before the samples move on to a trial point
 
@@ -164,7 +173,3 @@ class MultilevelPoint(RandomPoint):
 
         action = Remembered(product, self._objective.scale)
         return Shell.of(model.comm, self.x.sizes, self.x.sizes, action)
-
-
-def _points(model: MultilevelModel, x: PETSc.Vec) -> list[RandomPoint]:
-    return [*map(RandomPoint, model.levels, model.down(x))]

@@ -31,7 +31,7 @@ from sisqo_pde.uncertainty.fields import RandomFields
 from sisqo_pde.uncertainty.nominal import Nominal
 from sisqo_pde.uncertainty.objective import Objective, ObjectiveAt, weights_of
 from sisqo_pde.uncertainty.passes import Passes
-from sisqo_pde.uncertainty.risk import measure_of
+from sisqo_pde.uncertainty.risk import Mean, measure_of
 from sisqo_pde.uncertainty.state_bounds import SampleBounds
 from sisqo_pde.uncertainty.steps import RandomSolvers
 
@@ -117,8 +117,8 @@ def _has_random_limits(problem: ControlProblem, nominal: Nominal) -> bool:
 class RandomPoint(ObjectiveAt):
     failure = ""
 
-    def __init__(self, model: RandomModel, x: PETSc.Vec) -> None:
-        super().__init__(model.objective, x)
+    def __init__(self, model: RandomModel, x: PETSc.Vec, measure: Mean | None = None) -> None:
+        super().__init__(model.objective, x, measure)
         self._model, self.jacobian, self.elimination = model, model.no_rows, model.elimination
         self.constraints = model.halves.part(x, 0)
 

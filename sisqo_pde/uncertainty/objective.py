@@ -105,11 +105,12 @@ class Objective:
 
 
 class ObjectiveAt:
-    def __init__(self, objective: Objective, x: PETSc.Vec) -> None:
-        self._objective, self.x = objective, x
+    def __init__(self, objective: Objective, x: PETSc.Vec, measure: Mean | None = None) -> None:
+        """`measure` stands in for the objective's own."""
+        self._objective, self.x, self._measure = objective, x, measure or objective.measure
         self._costs: dict[Any, np.ndarray] = {}
         self._gradient: tuple[Any, np.ndarray | None, PETSc.Vec] = None, None, None
-        self._averse = type(objective.measure) is not Mean
+        self._averse = type(self._measure) is not Mean
 
     def known_costs(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Those of the whole sum with its weights, if they were needed here."""
@@ -124,7 +125,7 @@ class ObjectiveAt:
         objective, key = self._objective, _key(batch)
         if key not in self._costs:
             [self._costs[key]] = objective.passes.run("costs", batch, self.x, keep)
-        return objective.measure.weigh(self._costs[key], weights_of(batch), key is None)
+        return self._measure.weigh(self._costs[key], weights_of(batch), key is None)
 
     def value(self, batch: Batch) -> float:
         """NaN if a sample fails, which shortens a step."""
@@ -148,8 +149,7 @@ class ObjectiveAt:
             self._gradient = _key(batch), slopes, gradient
         return gradient
 
-    def curvature(self, batch: Batch, newton: bool, bent: bool = True) -> PETSc.Mat:
-        """Unless `bent`, without the curvature of the risk as a function of the costs."""
+    def curvature(self, batch: Batch, newton: bool) -> PETSc.Mat:
         objective, x = self._objective, self.x
         passes, (known, matrix) = objective.passes, objective.constant
         if known is batch:
@@ -159,7 +159,7 @@ class ObjectiveAt:
             # The step size needs both, and later each sample will have moved on to a trial point.
             _, slopes, bends = self._weighing(batch, keep=True)
             self.gradient(batch, keep=True)
-        if not bent or np.count_nonzero(bends) < 2:
+        if np.count_nonzero(bends) < 2:
             bends = 0 * bends
 
         def product(d: PETSc.Vec) -> PETSc.Vec:

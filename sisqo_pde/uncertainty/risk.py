@@ -41,6 +41,10 @@ class Mean:
         """Numbers whose mean scatters as the value on a drawn batch does."""
         return costs
 
+    def stand_ins(self) -> tuple["Mean", "Mean"]:
+        """For small drawn batches: one without bias, and one without kinks."""
+        return self, self
+
 
 class Variance(Mean):
     least_batch = 16
@@ -81,6 +85,21 @@ class ExactTail(Mean):
         return Weighing(float(slopes @ costs), slopes, 0 * weights)
 
 
+class UnbiasedTail(ExactTail):
+    """For n draws, whose CVaR and its gradient fall short by level / 2n times their slope by the
+    level. A line through the samples near the level gives that slope."""
+
+    def weigh(self, costs: np.ndarray, weights: np.ndarray, whole: bool) -> Weighing:
+        level, count, ordered = self._level, len(costs), np.sort(costs)
+        slopes = tail_weights(costs, weights, level)
+        places = (ordered.searchsorted(costs) + ordered.searchsorted(costs, "right")) / (2 * count)
+        near = abs(places - level) <= (min(level, 1 - level) + 1 / count) / 2
+        if near.any() and np.ptp(places[near]):
+            offsets = near * (places - places[near].mean())
+            slopes += level / (2 * count) * offsets / (offsets @ offsets)
+        return Weighing(float(slopes @ costs), slopes, 0 * weights)
+
+
 class Tail(Mean):
     """CVaR, the greatest mean of the costs under densities between 0 and 1 / (1 - level).
 
@@ -112,6 +131,9 @@ class Tail(Mean):
 
     def influences(self, costs: np.ndarray) -> np.ndarray:
         return self._cap * np.maximum(costs - np.quantile(costs, self._level), 0)
+
+    def stand_ins(self) -> tuple[Mean, Mean]:
+        return UnbiasedTail(self._level), Mean()
 
     def _density(self, costs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The maximizer, and where it is strictly between its limits."""
