@@ -1,6 +1,7 @@
 """Free constants and periodic conditions, against dense solves with explicit rows for them."""
 
 from dataclasses import replace
+from contextlib import nullcontext
 from pathlib import Path
 
 from mpi4py import MPI
@@ -212,7 +213,7 @@ def test_a_sector_from_gmsh(version, binary):
     domain = sp.read_mesh(
         Path(__file__).parents[1] / f"data/periodic/sector-{version}-{binary}.msh"
     )
-    with pytest.warns(UserWarning, match="periodic sides"):
+    with pytest.warns(UserWarning, match="periodic sides") if WORLD.rank == 0 else nullcontext():
         sp.solve(scalar(mesh=domain.mesh, reaction=1.0))
     result = sp.solve(scalar(mesh=domain.mesh, reaction=1.0, periodic=domain.periodic))
     points = np.concatenate(WORLD.allgather(whole_points(result.state)))
