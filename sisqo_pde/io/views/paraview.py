@@ -9,9 +9,10 @@ from typing import Any
 import basix.ufl
 import numpy as np
 from dolfinx import fem
-from dolfinx.io import VTKFile, XDMFFile
+from dolfinx.io import VTKFile
 
 from sisqo_pde.errors import InputError
+from sisqo_pde.io.views.xdmf_series import XdmfSeries
 from sisqo_pde.process.parallel import on_root
 from sisqo_pde.statement.time import Curves, Series
 from sisqo_pde.statement.values import Conversion
@@ -137,9 +138,8 @@ def _open(folder: Path, function: fem.Function, stack: ExitStack) -> tuple[Path,
     compact = element.degree == 0 or (on_nodes and not element.discontinuous)
     path = folder / f"{function.name}.{'xdmf' if compact else 'pvd'}"
     on_root(mesh.comm, lambda: _clear(path))
-    file = stack.enter_context((XDMFFile if compact else VTKFile)(mesh.comm, path, "w"))
-    if compact:
-        file.write_mesh(mesh)
+    file = XdmfSeries(mesh, path) if compact else VTKFile(mesh.comm, path, "w")
+    stack.callback(file.close)
     return path, file
 
 
