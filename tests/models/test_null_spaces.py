@@ -1,7 +1,7 @@
 """Free constants and periodic conditions, against dense solves with explicit rows for them."""
 
-from dataclasses import replace
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI

@@ -17,6 +17,7 @@ from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.models.time.memory import budget_bytes, operator_count, refuse_beyond_indices
 from sisqo_pde.models.time.sweeps import Stage, Total, Trajectory
 from sisqo_pde.plan import Planner, StepSizes, Storage
+from sisqo_pde.plan.storage import refuse_many_steps
 from sisqo_pde.sqp.controls import Controls
 from sisqo_pde.statement.terminals import storage as values_of
 
@@ -35,7 +36,7 @@ def refuse_too_large(forms: StepForms, planner: Planner) -> None:
     comm, steps = forms.comm, len(forms.time.times) - 1
     changing = sum(c.unknown.size[0] for c in forms.controls if not forms.time._is_fixed(c.given))
     budget = comm.allreduce(budget_bytes(comm, planner.options), op=MPI.MIN)
-    planner.refuse_many_steps(steps, 8 * steps * comm.allreduce(changing, op=MPI.MAX), budget)
+    refuse_many_steps(steps, 8 * steps * comm.allreduce(changing, op=MPI.MAX), budget)
 
 
 def step_inputs(line: Timeline, planner: Planner) -> StepInputs:

@@ -1,311 +1,21 @@
-"""Which solvers a problem gets, and why. Every such choice is made in this file.
+"""Which solvers a problem gets, and why. Every such choice is made here.
 
 The plan can only become sturdier during a run: a part that has failed is left out of the next one.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
-from typing import Any, Literal, Self
+from dataclasses import replace
+from typing import Any
 
 from sisqo_pde.errors import InputError
-from sisqo_pde.linalg.reversal import extra_marches
 from sisqo_pde.options import Options
+from sisqo_pde.plan.facts import Facts
+from sisqo_pde.plan.solver_plan import Part, Preconditioner, SolverPlan, StateMethod, StepMethod
+from sisqo_pde.plan.storage import StepSizes, Storage, fit_steps
+from sisqo_pde.plan.tuning import TUNED, Tuning
 
-type StepMethod = Literal[
-    "minres", "gmres", "projected_cg", "active_set", "interior_point", "dense_qp"
-]
-type Preconditioner = Literal[
-    "none",
-    "own",
-    "scaling",
-    "matching",
-    "control_metric",
-    "coarse_space",
-    "time_modes",
-    "kkt_factor",
-]
-type StateMethod = Literal["none", "factor", "multigrid", "blocks"]
-# What a plan can do without.
-type Part = Literal[
-    "gmres",
-    "inexact_solves",
-    "matching",
-    "coarse_space",
-    "time_modes",
-    "nominal_pde",
-    "multigrid",
-    "blocks",
-    "barrier_matching",
-    "dense_qp",
-    "control_metric",
-    "kkt_factor",
-]
-
-_WORDS = {
-    "minres": "MINRES on the KKT system",
-    "gmres": "GMRES on the KKT system",
-    "projected_cg": "CG in the null space of the constraints",
-    "active_set": "a primal-dual active set method, with CG on the free controls",
-    "interior_point": "a primal-dual interior point method, with GMRES on its Newton systems",
-    "dense_qp": "a dense QP in the controls, which gains the violated nodes as rows",
-    "barrier_matching": "Schur complement matching under the barrier",
-    "none": "none",
-    "own": "the metric that the problem gives",
-    "scaling": "the sizes of the variables and of the constraints",
-    "matching": "Schur complement matching",
-    "control_metric": "the metric of the control",
-    "coarse_space": "the same problem in a coarse space",
-    "time_modes": "the same problem on a few smooth modes",
-    "kkt_factor": "a factorization of the KKT matrix",
-    "nominal_pde": "CG with the PDE at its mean inputs",
-    "inexact_solves": "inexact solves with the state operator",
-    "factor": "a factorization",
-    "multigrid": "algebraic multigrid",
-    "blocks": "GMRES, with multigrid for the blocks of the velocity and the pressure",
-}
-
-
-@dataclass(frozen=True, kw_only=True)
-class SolverPlan:
-    """The solvers of a run. Print it to read what they are, and why they were chosen.
-
-    Attributes:
-        step_solver: The method of the tangential step.
-        preconditioner: Its preconditioner.
-        state_solver: How linear systems with the state operator are solved.
-        nominal_pde: Whether the PDE at its mean inputs preconditions the samples' Hessian.
-        inexact_solves: Whether CG solves with the state operator only as exactly as it needs.
-        solve_to_final_tol: Whether one step may go all the way to `tol`.
-        residual_bounds_error: Whether the KKT residual bounds the error of the control. If not,
-            the stopping test also needs a short Newton step.
-        gmres_iterations: Past so many, GMRES gives way to the next plan.
-        cg_iterations: Past so many in one solve, the KKT matrix is factored. 0 if it cannot be.
-        barrier_solver: For interior points, the preconditioner of their Newton systems.
-        may_factor_barrier: Whether a factorization or a dense QP takes over if it is slow.
-        kept_directions: How many earlier directions CG keeps, where it works on the controls alone.
-        memory: What is kept of the time steps, and what that costs.
-        reasons: A sentence for each choice.
-        failed: The parts that the run tried first, and gave up.
-    """
-
-    step_solver: StepMethod
-    preconditioner: Preconditioner
-    state_solver: StateMethod = "none"
-    nominal_pde: bool = False
-    inexact_solves: bool = False
-    solve_to_final_tol: bool = False
-    residual_bounds_error: bool = False
-    gmres_iterations: int = 0
-    cg_iterations: int = 0
-    barrier_solver: Literal["none", "matching", "factor"] = "none"
-    may_factor_barrier: bool = False
-    kept_directions: int = 0
-    memory: str = ""
-    reasons: tuple[str, ...] = ()
-    failed: tuple[Part, ...] = ()
-
-    @classmethod
-    def from_stored(cls, stored: Mapping[str, Any] | None) -> Self | None:
-        """From its fields as JSON holds them."""
-        if stored is None:
-            return None
-        known = {f.name: stored[f.name] for f in fields(cls) if f.name in stored}
-        lists: dict[str, Any] = {name: tuple(v) for name, v in known.items() if isinstance(v, list)}
-        return cls(**known | lists)
-
-    def __str__(self) -> str:
-        inside = f", inside {_WORDS['nominal_pde']}" * self.nominal_pde
-        rows = {
-            "step solver": _WORDS[self.step_solver],
-            "preconditioner": _WORDS[self.preconditioner] + inside,
-        }
-        if self.barrier_solver != "none":
-            rows["Newton systems"] = _WORDS[self.barrier_solver]
-        if self.state_solver != "none":
-            loose = self.inexact_solves and self.state_solver == "multigrid"
-            rows["state solver"] = _WORDS[self.state_solver] + ", to a varying tolerance" * loose
-        if self.memory:
-            rows["memory"] = self.memory
-        if self.failed:
-            rows["given up"] = "; ".join(_WORDS[part] for part in self.failed)
-        lines = [f"{name:<16}{words}" for name, words in rows.items()]
-        return "\n".join(lines + [f"- {reason}" for reason in self.reasons])
-
-
-@dataclass(frozen=True, kw_only=True)
-class Tuning:
-    """The sizes at which one solver overtakes another, as measured on the benchmark problems.
-
-    Sizes count the unknowns of one state. A mapping has an entry for each dimension of the mesh.
-    """
-
-    # The most to factor: where solves must be exact, where a V-cycle is enough, and where some
-    # 60 V-cycles solve the whole problem.
-    factor_exact: Mapping[int, int] = field(default_factory=lambda: {2: 2_500_000, 3: 50_000})
-    factor_rough: Mapping[int, int] = field(default_factory=lambda: {2: 100_000, 3: 5_000})
-    factor_convex: Mapping[int, int] = field(default_factory=lambda: {2: 50_000, 3: 5_000})
-    # The most to factor of a flow: steady, and in time, where a factor serves many more solves.
-    factor_flow: Mapping[int, int] = field(default_factory=lambda: {2: 1_000_000, 3: 15_000})
-    factor_flow_in_time: Mapping[int, int] = field(
-        default_factory=lambda: {2: 2_500_000, 3: 150_000}
-    )
-    # From here on, a second outer iteration costs more than it can save.
-    one_step: int = 20_000
-    # Beyond so many iterations, another solver is quicker than GMRES.
-    gmres_iterations: int = 60
-    # Beyond so many on one active set, a factor of the KKT matrix is quicker than CG.
-    cg_iterations: int = 200
-    # Below these, a coarse space costs more than it saves: at all, and in 2D without limits.
-    coarse_least: int = 3000
-    coarse_least_free: int = 10_000
-    # Its unknowns: at most, and as a share of the state's.
-    coarse_most: Mapping[int, int] = field(default_factory=lambda: {2: 1700, 3: 4100})
-    coarsening: Mapping[int, int] = field(default_factory=lambda: {2: 16, 3: 32})
-    # The curvature of the tracking term over that of the regularization: the least that is worth
-    # a coarse space, and that from which even a small problem with limits needs one.
-    stiff: float = 20.0
-    very_stiff: float = 1e4
-    # Below these, the smooth modes and their band of 150 kB for each step outweigh what they save.
-    modes_least: int = 5000
-    modes_least_steps: int = 10
-    # Under bounds on the state. A dense QP: the most controls where they are scalars, the most
-    # where they are fields, and the most entries of their responses on one rank.
-    dense_scalars: int = 4000
-    dense_fields: int = 200
-    dense_entries: int = 250_000_000
-    # The most states to factor with their controls and adjoints: by choice, and for want of one.
-    barrier_factor: int = 2000
-    barrier_factor_most: Mapping[int, int] = field(default_factory=lambda: {2: 600_000, 3: 30_000})
-    # From so many unknowns in all time steps, the states are no variables of the optimizer.
-    controls_alone: int | None = 40_000
-    # Unless a budget is given, a step keeps no factor of more than so many states' bytes.
-    step_factor: int = 200
-    without: tuple[Part, ...] = ()  # to measure what they gain
-
-
-TUNED = Tuning()
 _NO_BLOCKS = "GMRES with the blocks of the flow did not converge, so the operator is factored."
 _SMALL_COARSE = 200, 600  # a very stiff problem with so many states gets up to so many coarse ones
-
-# What a run on the controls alone takes, as measured: vectors like the controls, without limits and
-# with them; bytes for each step and at all; and multiples of the operator, for its assembly.
-_VECTORS, _PER_STEP, _AT_ALL, _ASSEMBLY = (22, 190), 6000, 6e6, 8
-_MOST_DIRECTIONS = 500
-_WORTH_MEASURING = 1e9  # bytes
-
-
-@dataclass(frozen=True)
-class StepSizes:
-    """Bytes on one rank, for so many `steps` of a scheme that looks `depth` steps back."""
-
-    steps: int
-    depth: int
-    linear: bool  # a product with the Hessian needs no states
-    limited: bool  # by bounds, constraints or sparsity
-    state: float  # of one step
-    controls: float  # of all steps
-    data: float  # likewise
-    operator: float  # of one step
-    common: float  # the matrices and factors that there are in any case
-    matrices: float  # those that one step shares with no other
-    factor: float  # of one step, unless the steps share theirs
-
-    @property
-    def fixed(self) -> float:
-        """What no choice changes."""
-        vectors = _VECTORS[self.limited] * self.controls
-        return _AT_ALL + _PER_STEP * self.steps + _ASSEMBLY * self.operator + self.common + vectors
-
-    @property
-    def snapshot(self) -> float:
-        return self.depth * self.state * (2 - self.linear)
-
-    @property
-    def trajectories(self) -> float:
-        """The states, their changes and the adjoints, as far as they are needed at once."""
-        return self.steps * self.state * (3 - self.linear)
-
-    @property
-    def least(self) -> float:
-        """With fewer snapshots, recomputing would grow faster than the logarithm of the steps."""
-        return self.fixed + min(self.snapshot * (self.steps.bit_length() + 2), self.trajectories)
-
-
-@dataclass(frozen=True)
-class Storage:
-    """What is kept of the time steps."""
-
-    snapshots: int = 0  # of the states, or 0 to keep them all
-    matrices: int = 0  # so many steps keep theirs
-    factors: int = 0  # so many solve with their operator's own factor
-    shared: bool = False  # no step has a matrix of its own
-
-
-class Facts:
-    """What the planner asks about a PDE at one point. Some answers take work, so they are lazy."""
-
-    limited: bool  # by bounds, constraints or sparsity
-    state_bounds = False
-    own_metric = False
-    in_time = False
-    controls: int
-    convex = False  # a linear PDE and a quadratic objective, without limits
-    states: int
-    dim: int
-
-    @cached_property
-    def matching_fits(self) -> bool:
-        return False
-
-    @cached_property
-    def condensable(self) -> bool:
-        """Whether the control's rows of the KKT system can be solved exactly."""
-        return False
-
-    @cached_property
-    def definite(self) -> bool:
-        """Whether the metric of the control is a lower bound on the reduced Hessian."""
-        raise NotImplementedError
-
-    @cached_property
-    def suits_coarse_space(self) -> bool:
-        return False
-
-    @cached_property
-    def coarse_space(self) -> Literal["", "lattice", "aggregates"]:
-        """The basis that matches the problem's curvature, if one does and pays."""
-        return ""
-
-    @cached_property
-    def time_modes(self) -> Literal["", "tracking", "final"]:
-        """Whether smooth modes precondition it, and whether it has a final objective."""
-        return ""
-
-    @cached_property
-    def scalar_controls(self) -> bool:
-        return False
-
-    @cached_property
-    def acts_in_volume(self) -> bool:
-        """Whether a control is a source in the cells of a scalar or an elliptic equation."""
-        return False
-
-    def kkt_is_sparse(self) -> bool:
-        """Whether its blocks are at hand as sparse matrices, and MUMPS to factor them."""
-        return False
-
-    def response_entries(self) -> int:
-        """That a rank has to keep of the responses to all controls."""
-        raise NotImplementedError
-
-    def multigrid_is_quick(self) -> bool:
-        return False
-
-    def state_solver(self, exact: bool) -> StateMethod:
-        """For exact solves, or for those of a preconditioner."""
-        raise NotImplementedError
 
 
 class Planner:
@@ -343,47 +53,12 @@ class Planner:
         large = least is not None and (unknowns >= least or self.options.memory is not None)
         return self._automatic and large
 
-    def refuse_many_steps(self, steps: int, controls: float, budget: float) -> None:
-        """Early, where a budget is far off: the set-up alone takes long for very many steps."""
-        if (least := _PER_STEP * steps + _VECTORS[False] * controls) > _WORTH_MEASURING:
-            _require(budget, least, f"the controls and the records of {steps:,} steps alone")
-
     def for_steps(self, sizes: StepSizes, budget: float) -> Storage:
-        """Past the budget, the factors go first, then the matrices, and then the states."""
-        _require(budget, sizes.least, "the controls, the matrices of one step and a few states")
-        steps, pair = sizes.steps, 2 * sizes.controls or 1.0  # a direction of CG, and its image
-        used = sizes.fixed + sizes.data
-        room = min(steps * sizes.state, (budget - sizes.least - sizes.data) / 4)
-        kept = min(max(int(room / pair), 1), _MOST_DIRECTIONS)
-        used += (kept - 1) * pair
-        snapshots = 0
-        if used + sizes.trajectories > budget:
-            snapshots = max(int((budget - used) / sizes.snapshot) - 2, 1)
-        used += sizes.snapshot * (snapshots + 2) if snapshots else sizes.trajectories
-
-        def fitting(size: float, most: int) -> int:
-            return min(int(max(budget - used, 0) / size), most) if size else steps
-
-        matrices = fitting(sizes.matrices, steps)
-        used += matrices * sizes.matrices
-        factors = fitting(sizes.factor, matrices)
-        large = sizes.factor > self.tuning.step_factor * sizes.state
-        if thrifty := self.options.memory is None and large and factors > 0:
-            factors = 0
-        used += factors * sizes.factor
-        words = [f"about {used / 1e6:,.0f} of {budget / 1e6:,.0f} MB, on the controls alone"]
-        if factors < steps:
-            words += [f"{steps - factors:,} steps iterate with a neighbour's factor"]
-            words[-1] += " (with the option memory, they keep their own while it lasts)" * thrifty
-        if matrices < steps:
-            words += [f"{steps - matrices:,} steps assemble their matrices in each march"]
-        if snapshots:
-            words += [
-                f"{snapshots:,} snapshots of the states cost {extra_marches(steps, snapshots):.1f} "
-                "more marches for each one back, and the result's states are in a file"
-            ]
-        self._for_steps = {"memory": "; ".join(words), "kept_directions": kept}
-        return Storage(snapshots, matrices, factors, shared=not sizes.matrices)
+        thrifty = self.options.memory is None
+        largest = self.tuning.step_factor * sizes.state if thrifty else math.inf
+        storage, words, kept = fit_steps(sizes, budget, largest)
+        self._for_steps = {"memory": words, "kept_directions": kept}
+        return storage
 
     def expect_few_solves(self) -> None:
         """Before the first plan: the problem is convex, and a coarse space is possible."""
@@ -612,14 +287,6 @@ class Planner:
         part = next((part for part, used in parts.items() if used and self._allows(part)), None)
         self._failed += (part,) if part else ()
         return part is not None
-
-
-def _require(budget: float, least: float, what: str) -> None:
-    if budget < least:
-        raise InputError(
-            f"A memory budget of {budget / 1e6:,.6g} MB on each rank is too small: {what} take "
-            f"{math.ceil(least / 1e4) / 100:,} MB. Raise the option memory, or use more ranks."
-        )
 
 
 def _dense(plan: SolverPlan, controls: int) -> SolverPlan:

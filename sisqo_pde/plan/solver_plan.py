@@ -1,0 +1,125 @@
+"""The solvers of a run, and the words for them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal, Self
+
+type StepMethod = Literal[
+    "minres", "gmres", "projected_cg", "active_set", "interior_point", "dense_qp"
+]
+type Preconditioner = Literal[
+    "none",
+    "own",
+    "scaling",
+    "matching",
+    "control_metric",
+    "coarse_space",
+    "time_modes",
+    "kkt_factor",
+]
+type StateMethod = Literal["none", "factor", "multigrid", "blocks"]
+# What a plan can do without.
+type Part = Literal[
+    "gmres",
+    "inexact_solves",
+    "matching",
+    "coarse_space",
+    "time_modes",
+    "nominal_pde",
+    "multigrid",
+    "blocks",
+    "barrier_matching",
+    "dense_qp",
+    "control_metric",
+    "kkt_factor",
+]
+
+_WORDS = {
+    "minres": "MINRES on the KKT system",
+    "gmres": "GMRES on the KKT system",
+    "projected_cg": "CG in the null space of the constraints",
+    "active_set": "a primal-dual active set method, with CG on the free controls",
+    "interior_point": "a primal-dual interior point method, with GMRES on its Newton systems",
+    "dense_qp": "a dense QP in the controls, which gains the violated nodes as rows",
+    "barrier_matching": "Schur complement matching under the barrier",
+    "none": "none",
+    "own": "the metric that the problem gives",
+    "scaling": "the sizes of the variables and of the constraints",
+    "matching": "Schur complement matching",
+    "control_metric": "the metric of the control",
+    "coarse_space": "the same problem in a coarse space",
+    "time_modes": "the same problem on a few smooth modes",
+    "kkt_factor": "a factorization of the KKT matrix",
+    "nominal_pde": "CG with the PDE at its mean inputs",
+    "inexact_solves": "inexact solves with the state operator",
+    "factor": "a factorization",
+    "multigrid": "algebraic multigrid",
+    "blocks": "GMRES, with multigrid for the blocks of the velocity and the pressure",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverPlan:
+    """The solvers of a run. Print it to read what they are, and why they were chosen.
+
+    Attributes:
+        step_solver: The method of the tangential step.
+        preconditioner: Its preconditioner.
+        state_solver: How linear systems with the state operator are solved.
+        nominal_pde: Whether the PDE at its mean inputs preconditions the samples' Hessian.
+        inexact_solves: Whether CG solves with the state operator only as exactly as it needs.
+        solve_to_final_tol: Whether one step may go all the way to `tol`.
+        residual_bounds_error: Whether the KKT residual bounds the error of the control. If not,
+            the stopping test also needs a short Newton step.
+        gmres_iterations: Past so many, GMRES gives way to the next plan.
+        cg_iterations: Past so many in one solve, the KKT matrix is factored. 0 if it cannot be.
+        barrier_solver: For interior points, the preconditioner of their Newton systems.
+        may_factor_barrier: Whether a factorization or a dense QP takes over if it is slow.
+        kept_directions: How many earlier directions CG keeps, where it works on the controls alone.
+        memory: What is kept of the time steps, and what that costs.
+        reasons: A sentence for each choice.
+        failed: The parts that the run tried first, and gave up.
+    """
+
+    step_solver: StepMethod
+    preconditioner: Preconditioner
+    state_solver: StateMethod = "none"
+    nominal_pde: bool = False
+    inexact_solves: bool = False
+    solve_to_final_tol: bool = False
+    residual_bounds_error: bool = False
+    gmres_iterations: int = 0
+    cg_iterations: int = 0
+    barrier_solver: Literal["none", "matching", "factor"] = "none"
+    may_factor_barrier: bool = False
+    kept_directions: int = 0
+    memory: str = ""
+    reasons: tuple[str, ...] = ()
+    failed: tuple[Part, ...] = ()
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any] | None) -> Self | None:
+        """From its fields as JSON holds them."""
+        if stored is None:
+            return None
+        known = {f.name: stored[f.name] for f in fields(cls) if f.name in stored}
+        lists: dict[str, Any] = {name: tuple(v) for name, v in known.items() if isinstance(v, list)}
+        return cls(**known | lists)
+
+    def __str__(self) -> str:
+        inside = f", inside {_WORDS['nominal_pde']}" * self.nominal_pde
+        rows = {
+            "step solver": _WORDS[self.step_solver],
+            "preconditioner": _WORDS[self.preconditioner] + inside,
+        }
+        if self.barrier_solver != "none":
+            rows["Newton systems"] = _WORDS[self.barrier_solver]
+        if self.state_solver != "none":
+            loose = self.inexact_solves and self.state_solver == "multigrid"
+            rows["state solver"] = _WORDS[self.state_solver] + ", to a varying tolerance" * loose
+        if self.memory:
+            rows["memory"] = self.memory
+        if self.failed:
+            rows["given up"] = "; ".join(_WORDS[part] for part in self.failed)
+        lines = [f"{name:<16}{words}" for name, words in rows.items()]
+        return "\n".join(lines + [f"- {reason}" for reason in self.reasons])
