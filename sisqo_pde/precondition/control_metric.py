@@ -170,8 +170,19 @@ def masked(action: Apply, held: np.ndarray | None) -> Apply:
     return action if held is None else apply
 
 
+def _metric_inverse(block: ControlBlock, policy: Policy, index: int) -> Apply:
+    """A nonlinear PDE renews its metric at each point, but a cost's Hessian stays the same."""
+    factored = policy.method(block.control.unknown, exact=False) == "factor"
+    if block.invert or block.pointwise or not (block.definite and factored):
+        return inverse_of(block, policy, block.matrix)
+    known = policy.metric_factors.get(index)
+    if not (known and known[0].equal(block.matrix)):
+        known = policy.metric_factors[index] = block.matrix, inverse_of(block, policy, block.matrix)
+    return known[1]
+
+
 def joined(layout: Layout, policy: Policy, blocks: list[ControlBlock]) -> ControlMetric:
-    inverses = [inverse_of(block, policy, block.matrix) for block in blocks]
+    inverses = [_metric_inverse(block, policy, i) for i, block in enumerate(blocks)]
 
     def precondition(
         held: np.ndarray | None, shift: float, diagonal: np.ndarray | None = None

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from petsc4py import PETSc
 
 from sisqo_pde.fem.unknowns import Unknown
-from sisqo_pde.linalg.blocks import Block, Shell
+from sisqo_pde.linalg.blocks import Apply, Block, Shell
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.plan import Planner
 from sisqo_pde.precondition.inverses import Inverse, Method, Use, diagonal_sign, is_symmetric
@@ -23,6 +23,7 @@ class Policy:
 
     def __init__(self, planner: Planner, use: Use, in_time: bool = False) -> None:
         self.planner, self.use, self.in_time, self.iterations = planner, use, in_time, 0
+        self.metric_factors: dict[int, tuple[PETSc.Mat, Apply]] = {}  # of each control
         self._lent: list[tuple[weakref.ref[StateOperator], Inverse]] = []
 
     def method(self, unknown: Unknown, exact: bool) -> Method:
