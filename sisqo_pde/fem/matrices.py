@@ -16,8 +16,9 @@ def from_rows(starts: Any, columns: Any, values: Any, size: Any, comm: Any) -> P
     """It has its own copy of the entries."""
     starts, columns = np.asarray(starts, PETSc.IntType), np.asarray(columns, PETSc.IntType)
     if comm.size == 1 and len(values):
-        local = sparse.csr_array((values, columns, starts))
-        if local.has_canonical_format:  # PETSc would insert row by row, in three times the time
+        ascending = np.r_[True, columns[1:] > columns[:-1], True]
+        ascending[starts] = True
+        if ascending.all():  # PETSc would insert row by row, in three times the time
             csr = starts.copy(), columns.copy(), np.array(values, PETSc.ScalarType)
             return PETSc.Mat().createAIJWithArrays(size, csr, comm=comm)
     return PETSc.Mat().createAIJ(size, csr=(starts, columns, values), comm=comm)
@@ -56,14 +57,14 @@ class MatrixSum:
         if self._form.mesh.comm.size > 1:  # on one rank it only costs time
             self._total.scatter_reverse()
         maps = self._total.index_map(0), self._total.index_map(1)
-        local = self._total.to_scipy()
-        columns = local.indices
+        starts = self._total.indptr[: maps[0].size_local + 1]
+        columns, values = self._total.indices[: starts[-1]], self._total.data[: starts[-1]]
         if maps[1].comm.size > 1:
             columns = np.concatenate([np.arange(*maps[1].local_range), maps[1].ghosts])[columns]
         sizes = [(index_map.size_local, index_map.size_global) for index_map in maps]
         # Not an index map's communicator: PETSc's garbage is collected on the meshes' only.
         comm = self._form.mesh.comm
-        return from_rows(local.indptr, columns, local.data, size=sizes, comm=comm)
+        return from_rows(starts, columns, values, size=sizes, comm=comm)
 
 
 def selection(comm: Any, rows: int, columns: Any, to: np.ndarray, of: np.ndarray) -> PETSc.Mat:
@@ -96,10 +97,9 @@ def summed(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
 def pruned(matrix: PETSc.Mat, negligible: float = 0.0) -> PETSc.Mat:
     """A copy that stores only the entries above `negligible`."""
     starts, columns, values = matrix.getValuesCSR()
-    values[abs(values) <= negligible] = 0
-    local = sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.size[1]))
-    local.eliminate_zeros()
-    return from_rows(local.indptr, local.indices, local.data, size=matrix.sizes, comm=matrix.comm)
+    kept = np.flatnonzero(~(abs(values) <= negligible))  # a NaN stays
+    rows = kept.searchsorted(starts), columns[kept], values[kept]
+    return from_rows(*rows, size=matrix.sizes, comm=matrix.comm)
 
 
 def entrywise(function: Callable[[np.ndarray], np.ndarray], matrix: PETSc.Mat) -> PETSc.Mat:

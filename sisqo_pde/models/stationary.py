@@ -89,7 +89,10 @@ class StationaryPoint(Linearization):
         kept = self.setting.kept
         if "offset" not in kept:
             kept["offset"] = self._model.residual(self._model.layout.join(), self.setting)
-        return kept["offset"] + self.jacobian @ self.x  # cheaper than an assembly
+        total, layout = kept["offset"].copy(), self._model.layout
+        for block in (Block(0, STATE, self.operator.matrix), *self.coupling):
+            block.matrix.multAdd(layout.part(self.x, block.column), total, total)
+        return total  # cheaper than an assembly
 
     @cached_property
     def jacobian(self) -> PETSc.Mat:

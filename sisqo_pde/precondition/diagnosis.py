@@ -1,6 +1,7 @@
 """Name what makes an operator singular, or say what was ruled out."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import combinations
 
 from mpi4py import MPI
@@ -21,9 +22,16 @@ _NEW_START = (
 def probe(matrix: PETSc.Mat, number: int = 0) -> PETSc.Vec:
     """A random vector that is the same in each run."""
     vector = matrix.createVecRight()
-    rng = np.random.default_rng([matrix.comm.rank, number])
-    vector.array[:] = rng.normal(size=vector.local_size)
+    size = vector.local_size
+    vector.array[:] = (_kept_normals if size < 5000 else _normals)(matrix.comm.rank, number, size)
     return vector
+
+
+def _normals(rank: int, number: int, size: int) -> np.ndarray:
+    return np.random.default_rng([rank, number]).normal(size=size)
+
+
+_kept_normals = lru_cache(16)(_normals)  # each sample of a random PDE asks for the same ones
 
 
 def low_energy_modes(unknown: Unknown) -> list[PETSc.Vec]:
