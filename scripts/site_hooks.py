@@ -19,7 +19,7 @@ REFERENCE = re.compile(r"\[`(\w+)`\]\(\.\./(sisqo_pde/[\w/]+)\.py\)")
 def on_files(files: Any, config: Any) -> Any:
     readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=readme))
-    for path in ROOT.glob("problems/*.py"):
+    for path in (*ROOT.glob("problems/*.py"), *ROOT.glob("experiments/robustness/[!_]*.py")):
         name = path.relative_to(ROOT)
         page = f"# {name}\n\n```python\n{path.read_text('utf-8')}```\n"
         files.append(File.generated(config, f"source/{name.with_suffix('.md')}", content=page))
@@ -31,7 +31,9 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
         objects = [f"{home.replace('/', '.')}.{name}" for name, home in REFERENCE.findall(markdown)]
         markdown = REFERENCE.sub(lambda m: f"[`{m[1]}`][{m[2].replace('/', '.')}.{m[1]}]", markdown)
         markdown += "".join(f"\n::: {name}\n" for name in objects)
-    markdown = re.sub(r"\]\(\.\./(problems/\w+)\.py\)", r"](source/\1.md)", markdown)
+    markdown = re.sub(
+        r"\]\(\.\./((?:problems|experiments)/[\w/]+)\.py\)", r"](source/\1.md)", markdown
+    )
     return re.sub(r"^```math\n(.*?)^```$", _typeset, markdown, flags=re.DOTALL | re.MULTILINE)
 
 
