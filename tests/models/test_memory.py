@@ -119,7 +119,7 @@ def test_a_full_disk_is_named_before_the_solve_and_loses_no_checkpoint(shared_tm
     settings = {"checkpoint": shared_tmp, "memory": least, "resume": True}
     sp.solve(curves(12), max_iterations=1, **settings)
     problem, limits = curves(12), resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10_000 // problem.comm.size, limits[1]))
     try:
         with pytest.raises(sp.InputError, match=f"{scratch.tempfile.gettempdir()}.*TMPDIR"):
             sp.solve(problem, **settings)
