@@ -16,20 +16,16 @@ from sisqo_pde.fem.matrices import diagonal_matrix, entrywise, merged, summed
 from sisqo_pde.fem.unknowns import Unknown
 from sisqo_pde.linalg.blocks import Block, Layout, applied, filled, transposed_product
 from sisqo_pde.linalg.elimination import StateSolver
-from sisqo_pde.linalg.krylov import configure
 from sisqo_pde.precondition.control_metric import ControlBlock, with_diagonal
-from sisqo_pde.precondition.inverses import Inverse, Method, diagonal_sign, mumps_ordering
+from sisqo_pde.precondition.inverses import Inverse, Method, diagonal_sign
+from sisqo_pde.precondition.kkt_factor import factor_kkt, jacobian_blocks
 from sisqo_pde.precondition.operators import Operators, Policy, StateOperator
 from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric
 from sisqo_pde.steps.state_bounds.newton import Pair, SplitInverse
 
 # A mass matrix over its row sums has its spectrum in [1/5, 1], where 1 + this (1 - t) ≈ 1 / t.
 _SPREAD = 2.5
-_FACTOR: dict[str, object] = {
-    "ksp_type": "preonly",
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 300,
+_PIVOTING: dict[str, object] = {
     # Pair each zero on the diagonal with a large entry before ordering, so no pivot has to wait.
     "mat_mumps_icntl_6": 5,
     "mat_mumps_icntl_12": 2,
@@ -140,21 +136,17 @@ class Factored:
         pieces = with_diagonal(forms.control_layout, self._controls, diagonal[controls])
         hessians = [summed([diagonal_matrix(added), *operators.diagonal(STATE)])]
         hessians += [piece.hessian(shift) for piece in pieces]
-        blocks, last = [Block(i, i, h) for i, h in enumerate(hessians)], len(hessians)
+        blocks = [Block(i, i, h) for i, h in enumerate(hessians)]
+        blocks += jacobian_blocks(operators, len(hessians))
         scales = [abs(h.getDiagonal()) for h in hessians]
         schur = forms.state.vector(0.0)
         for _, part, matrix, _ in [Block(0, STATE, operators.state.matrix), *operators.coupling]:
-            blocks += [Block(last, part, matrix), Block(part, last, matrix, transposed=True)]
             schur += entrywise(np.square, matrix) @ (1 / scales[part])
         # With a unit diagonal, MUMPS chooses its pivots alike at any barrier.
         kkt, roots = merged(layout, layout, blocks), layout.join(*scales, schur)
         roots.sqrtabs()
         kkt.diagonalScale(1 / roots, 1 / roots)
-        kkt.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        PETSc.garbage_cleanup(forms.comm)
-        ksp = PETSc.KSP().create(forms.comm)
-        ksp.setOperators(kkt)
-        configure(ksp, "sisqo_kkt_", _FACTOR | mumps_ordering(forms.mesh.topology.dim))
+        ksp = factor_kkt(forms, kkt, _PIVOTING)
         pair = Layout(forms.comm, [forms.layout.size, forms.state.size])
 
         def split(whole: PETSc.Vec) -> Pair:

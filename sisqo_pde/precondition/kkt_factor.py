@@ -7,21 +7,40 @@ with a metric needs thousands of iterations for the last steps.
 import numpy as np
 from petsc4py import PETSc
 
-from sisqo_pde.fem.discretization import CONTROL, Discretization
+from sisqo_pde.fem.discretization import CONTROL, STATE, Discretization
 from sisqo_pde.fem.matrices import diagonal_matrix, merged, summed
 from sisqo_pde.linalg.blocks import Apply, Block, Layout, Shell, applied
 from sisqo_pde.linalg.krylov import configure
 from sisqo_pde.precondition.control_metric import ControlBlock, masked
 from sisqo_pde.precondition.inverses import mumps_ordering
+from sisqo_pde.precondition.operators import Operators
 from sisqo_pde.steps.reduced.projected_metric import ReducedPreconditioner
 
 _FACTOR: dict[str, object] = {
     "ksp_type": "preonly",
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_13": 1,  # or the inertia is not known on several ranks
     "mat_mumps_icntl_14": 300,
 }
+_INERTIA: dict[str, object] = {"mat_mumps_icntl_13": 1}  # or it is not known on several ranks
+
+
+def jacobian_blocks(operators: Operators, row: int) -> list[Block]:
+    """[A B] in this row of a KKT matrix, and its transpose in that column."""
+    blocks = []
+    for _, part, matrix, _ in [Block(0, STATE, operators.state.matrix), *operators.coupling]:
+        blocks += [Block(row, part, matrix), Block(part, row, matrix, transposed=True)]
+    return blocks
+
+
+def factor_kkt(forms: Discretization, kkt: PETSc.Mat, options: dict[str, object]) -> PETSc.KSP:
+    """MUMPS's LDL', with further `options`."""
+    kkt.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    PETSc.garbage_cleanup(forms.comm)
+    ksp = PETSc.KSP().create(forms.comm)
+    ksp.setOperators(kkt)
+    configure(ksp, "sisqo_kkt_", _FACTOR | options | mumps_ordering(forms.mesh.topology.dim))
+    return ksp
 
 
 class KktFactor:
@@ -31,18 +50,17 @@ class KktFactor:
         self,
         forms: Discretization,
         hessian: list[Block],
-        jacobian: list[Block],
+        operators: Operators,
         controls: list[ControlBlock],
         otherwise: ReducedPreconditioner,
     ) -> None:
-        self._forms, self._otherwise, last = forms, otherwise, len(forms.layout.sizes)
-        self._parts = Layout(forms.comm, [*forms.layout.sizes, forms.state.size])
+        self._forms, self._otherwise = forms, otherwise
+        parts = Layout(forms.comm, [*forms.layout.sizes, forms.state.size])
         self._thirds = Layout(forms.comm, [*forms.halves.sizes, forms.state.size])
         blocks = [block for block in hessian if not isinstance(block.matrix, Shell)]
-        for _, part, matrix, _ in jacobian:
-            blocks += [Block(last, part, matrix), Block(part, last, matrix, transposed=True)]
+        blocks += jacobian_blocks(operators, len(forms.layout.sizes))
         metric = [Block(i, i, c.matrix) for i, c in enumerate(controls, start=CONTROL)]
-        self._matrix, self._metric = (merged(self._parts, self._parts, b) for b in (blocks, metric))
+        self._matrix, self._metric = (merged(parts, parts, b) for b in (blocks, metric))
 
     def __call__(
         self, held: np.ndarray | None, shift: float, diagonal: np.ndarray | None = None
@@ -54,11 +72,7 @@ class KktFactor:
         kkt = summed([self._matrix, shift * self._metric])
         kkt.diagonalScale(free, free)
         kkt = summed([kkt, diagonal_matrix(added)])
-        kkt.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        PETSc.garbage_cleanup(forms.comm)
-        ksp = PETSc.KSP().create(forms.comm)
-        ksp.setOperators(kkt)
-        configure(ksp, "sisqo_kkt_", _FACTOR | mumps_ordering(forms.mesh.topology.dim))
+        ksp = factor_kkt(forms, kkt, _INERTIA)
         # One negative eigenvalue for each row of the PDE, and no more (Gould, 1985).
         negative = ksp.pc.getFactorMatrix().getMumpsInfog(12)
         if ksp.pc.getFailedReason() or negative != forms.state.size[1]:

@@ -193,9 +193,8 @@ class _Facts(Facts):
     def kkt_factor(self) -> KktFactor:
         point, operators, batch = self._point, self.operators, self._batch
         y = None if self._forms.linear else point.elimination.adjoint(point.gradient(batch))
-        jacobian = [Block(0, STATE, operators.state.matrix), *operators.coupling]
         hessian, otherwise = point.hessian_blocks(y, batch), self.metric.control.precondition
-        return KktFactor(self._forms, hessian, jacobian, self.blocks, otherwise)
+        return KktFactor(self._forms, hessian, operators, self.blocks, otherwise)
 
     def response_entries(self) -> int:
         return self.controls * self.states // self._forms.comm.size
