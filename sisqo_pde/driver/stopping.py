@@ -54,13 +54,12 @@ def control_length(model: RunModel, metric: Metric, x: PETSc.Vec) -> float:
 class Stopping:
     def __init__(self, model: RunModel, estimator: Estimator, options: Options) -> None:
         self._model, self._options, self._noisy = model, options, estimator.noisy
-        self.tol = options.tol or (1e-2 if estimator.whole is None else 1e-6)
+        self.tol = options.tol or (averaging.ENDLESS_TOL if estimator.whole is None else 1e-6)
         self.target = self.tol  # lower, where the state needs it
         # What was never drawn has a probability of up to 3 / n, and leaves no scatter.
         covered = _MANY_SAMPLES if estimator.whole is None else 10 * estimator.terms
         self._least_samples = max(_LEAST_SAMPLES, min(3 / self.tol, covered))
-        # A random PDE skews the iterates, so that a few may all miss the tail on one side.
-        self._least_iterates = 16 if estimator.termwise else 0
+        self._least_iterates = averaging.LEAST_ITERATES if estimator.termwise else 0
         # With a batch that never grows, a nonlinear step turns noise into a lasting bias.
         self._exact_model = model.traits.linear and model.traits.quadratic
         affine = self._exact_model and model.controls.free

@@ -16,6 +16,9 @@ from petsc4py import PETSc
 _MOST_BLOCKS = 24
 _LEAST_BLOCKS = 8
 _MOST_CORRELATION = 0.5
+ENDLESS_TOL = 1e-2  # the default of `tol` for endless samples
+# A random PDE skews the iterates, so that fewer may all miss the tail on one side.
+LEAST_ITERATES = 16
 # Choosing the cut, and stopping at the first small bound, both flatter the scatter. A nominal
 # 95% held in 90% of runs, so the level is higher.
 _CONFIDENCE = 0.99

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from petsc4py import PETSc
 
+from sisqo_pde.sampling.averaging import ENDLESS_TOL, LEAST_ITERATES
 from sisqo_pde.sampling.batches import Batch, drawn
 from sisqo_pde.sampling.estimators import FINAL_SAMPLES, Adaptive, Estimate
 from sisqo_pde.sampling.sources import Source
@@ -22,7 +23,6 @@ _OVERHEAD = 800  # a sample costs as much as so many more unknowns in each step,
 _FIRST_MEASURES = 4  # iterations in a row that measure variances, before any level is dropped
 _MEASURE_EVERY = 3  # iterations, after those
 _MEMORY = 0.85  # the weight of what was measured before, since the iterate moves
-_AWAITED = 16  # iterates, before which the stopping test trusts no average
 _ITERATE_ERROR = 1.5  # in tolerances: the bound of so many such iterates is about one
 
 
@@ -93,7 +93,7 @@ class Multilevel(Adaptive):
     ) -> None:
         super().__init__(model, source, seed, batch_size)
         self._least_correction = model.least_correction
-        self._tol = model.tol or (1e-2 if self.whole is None else 0.0)
+        self._tol = model.tol or (ENDLESS_TOL if self.whole is None else 0.0)
         self._costs = np.array([unknowns + _OVERHEAD * steps for unknowns, steps in model.sizes])
         record: dict[str, Any] = {"samples": 0, "variance": None, "dropped": False}
         record |= {"weight": 0.0, "alone": 0.0, "change": 0.0}  # fading sums of `_measure`
@@ -178,7 +178,7 @@ class Multilevel(Adaptive):
         # The batch grows from what was asked for, and not from what the least counts made of it.
         size = estimate.size if estimate.exact else self.memory.batch_size
         super().observe(replace(estimate, size=size), residual, noise, small)
-        if not estimate.exact and self.memory.estimates < _AWAITED and self._suffices(size):
+        if not estimate.exact and self.memory.estimates < LEAST_ITERATES and self._suffices(size):
             self.memory.batch_size = size
 
     def _suffices(self, size: int) -> bool:

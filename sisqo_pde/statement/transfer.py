@@ -15,8 +15,8 @@ from sisqo_pde.statement.points import matrix_on, nearest_in, rows_at
 from sisqo_pde.statement.values import Conversion
 
 _ROUNDING = 1e-10  # of the largest cell
-_HAIR = 1e-12  # of the largest: the rounding error of an interpolated value
 REACH = 0.5  # likewise: a chord of a curved boundary is no farther from it
+_HAIR = 1e-12  # of the largest value: the rounding error of an interpolated one
 
 
 def evaluation_at(space: fem.FunctionSpace, points: np.ndarray, name: str) -> PETSc.Mat:
