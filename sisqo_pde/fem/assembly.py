@@ -10,9 +10,6 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem, la, mesh
 from petsc4py import PETSc
-from ufl.algorithms.map_integrands import map_integrand_dags
-from ufl.classes import Expr, IntValue
-from ufl.corealg.multifunction import MultiFunction
 
 from sisqo_pde.dofs.components import (
     ComponentSum,
@@ -23,6 +20,7 @@ from sisqo_pde.dofs.components import (
 from sisqo_pde.dofs.matrices import MatrixSum
 from sisqo_pde.dofs.unknowns import Variable, projected, pulled
 from sisqo_pde.fem.random_inputs import RandomInputs
+from sisqo_pde.fem.rewriting import without_cubes
 from sisqo_pde.linalg.blocks import Block, Shell, scaled
 from sisqo_pde.process.communicators import zero_vector_like
 from sisqo_pde.process.compiler import CompileProgress, precompiled
@@ -45,17 +43,6 @@ def _same_dofs(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
     return bool(a.mesh.comm.allreduce(same, op=MPI.LAND))
 
 
-class _Products(MultiFunction):
-    """FFCx writes a cube as a call of pow, which takes longer than the rest of a simple kernel."""
-
-    expr = MultiFunction.reuse_if_untouched
-
-    def power(self, node: Expr, base: Expr, exponent: Expr) -> Expr:
-        if isinstance(exponent, IntValue) and int(exponent) in (3, 4):
-            return base**2 * base ** (int(exponent) - 2)
-        return self.reuse_if_untouched(node, base, exponent)
-
-
 class Assembler:
     """What all forms of a problem share. `variables` are the functions that change."""
 
@@ -75,7 +62,7 @@ class Assembler:
         domain = form.integrals()[0].ufl_domain()
         if foreign := [c for c in form.constants() if c.ufl_domain() != domain]:
             form = ufl.replace(form, {c: on_domain(c, domain) for c in foreign})
-        form = map_integrand_dags(_Products(), form)
+        form = without_cubes(form)
         functions = (*form.arguments(), *form.coefficients())
         mixed = any(f.ufl_function_space().ufl_domain() != domain for f in functions)
         cached = precompiled(domain.ufl_cargo().comm, form, self.progress)
@@ -229,7 +216,7 @@ class VectorSum:
     """Linear forms on the space of one variable."""
 
     def __init__(self, assembler: Assembler, forms: list[ufl.Form], variable: Variable) -> None:
-        self._lifts, self._total = variable.lifts, zero_vector_like(variable.function.x)
+        self.lifts, self._total = variable.lifts, zero_vector_like(variable.function.x)
         self.terms = [VectorTerm(assembler, form, self._total) for form in forms]
 
     def clear(self) -> None:
@@ -243,7 +230,7 @@ class VectorSum:
     def collect(self) -> dict[int, PETSc.Vec]:
         """The assembled vector, for each part of x that moves the variable."""
         self._total.scatter_reverse(la.InsertMode.add)
-        return {part: pulled(self._total.array, lift) for part, lift in self._lifts.items()}
+        return {part: pulled(self._total.array, lift) for part, lift in self.lifts.items()}
 
 
 class MatrixTerm(Term):

@@ -36,6 +36,7 @@ from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.fem.null_space import FreeConstant, NullSpace, free_constants, with_arguments
 from sisqo_pde.fem.prior_term import PriorTerm
 from sisqo_pde.fem.random_inputs import RandomInputs
+from sisqo_pde.fem.rewriting import at_zero
 from sisqo_pde.fem.shapes.barrier import Barrier
 from sisqo_pde.fem.shapes.control import ShapeControl
 from sisqo_pde.linalg.blocks import Layout
@@ -94,6 +95,7 @@ class Discretization:
         """`random`: some inputs will be samples, whose compatibility could not be checked."""
         hold_communicators(problem.meshes)
         self.problem, self.comm, self._slots = problem, problem.comm, slots
+        self.random = random
         self.mesh = problem.state.function_space.mesh
         functions = {
             given: as_function(given, self.mesh) for given in problem.per_control("control")
@@ -146,7 +148,7 @@ class Discretization:
         return Functional(self.assembler, form, self._prepared, self.variables, self.layout)
 
     @property
-    def _states(self) -> set[fem.Function]:
+    def states(self) -> set[fem.Function]:
         return {
             self.state.function,
             *(self.problem.time.previous_states if self.problem.time else ()),
@@ -158,7 +160,7 @@ class Discretization:
         jacobians = [
             [t.form for t in terms]
             for terms in by_states
-            if terms[0].columns.function in self._states
+            if terms[0].columns.function in self.states
         ]
         changing = {*self.assembler.variables, *(time.changing_values if time else ())}
         if time and time.dt is not None:  # it is never zero
@@ -195,7 +197,7 @@ class Discretization:
         if functional.second or functional.nested or not functional.inputs.isdisjoint(changing):
             return False
         gradient = functional.gradient(None)
-        parts = [min(v.lifts) for v in self.variables if v.function in self._states]
+        parts = [min(v.lifts) for v in self.variables if v.function in self.states]
         modes = [self.layout.join(*[None] * part, constant.mode) for part in parts]
         return not any([sees(gradient, mode) for mode in modes])
 
@@ -265,6 +267,7 @@ class Discretization:
         return [ufl.replace(p, own) if own else p for p, own in zip(parts, copies, strict=True)]
 
     def _derive_pde(self, forms: list[ufl.Form]) -> None:
+        self._pde = forms
         rows = Variable(self.state.function, {STATE: self.state})
         self.residual = VectorSum(self.assembler, forms, rows)
         # By variable. With a Dirichlet control, the state's terms give a block of B too.
@@ -283,6 +286,12 @@ class Discretization:
         self.linear = not (kinked or any(t.varies for terms in self.jacobian for t in terms))
         paired = [] if self.linear else [ufl.action(form, self.multiplier) for form in forms]
         self.paired = FormSum(self.assembler, paired, self.variables, self.layout)  # y'c
+
+    @cached_property
+    def loads(self) -> VectorSum:
+        """The residual at a state of zero, if it is affine in the state."""
+        rows = Variable(self.state.function, {STATE: self.state})
+        return VectorSum(self.assembler, at_zero(self._pde, self.state.function), rows)
 
     def load(self, x: PETSc.Vec, setting: InputValues) -> None:
         """Write the setting and x into the functions of the forms."""

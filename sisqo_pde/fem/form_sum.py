@@ -42,12 +42,14 @@ class FormSum:
         add_means(self._terms, self._slots, batch)
         return float(self._layout.comm.allreduce(sum(term.total for term in self._terms)))
 
-    def gradient(self, batch: Batch | None) -> PETSc.Vec:
-        for part in self._first:
+    def gradient(self, batch: Batch | None, first_part: int = 0) -> PETSc.Vec:
+        """Its entries in the parts of x before `first_part` are not to be used."""
+        sums = [part for part in self._first if max(part.lifts) >= first_part]
+        for part in sums:
             part.clear()
-        add_means([term for part in self._first for term in part.terms], self._slots, batch)
+        add_means([term for part in sums for term in part.terms], self._slots, batch)
         gradient = self._layout.join()
-        for part in self._first:
+        for part in sums:
             for i, vector in part.collect().items():
                 gradient.array[self._layout.slices[i]] += vector.array_r
         return gradient

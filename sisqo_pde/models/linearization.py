@@ -5,8 +5,12 @@ from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
+import numpy as np
+
 from sisqo_pde.dofs.matrices import summed
-from sisqo_pde.fem.assembly import assemble
+from sisqo_pde.fem.assembly import MatrixTerm, assemble
 from sisqo_pde.fem.discretization import Discretization
 from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.linalg.blocks import Block
@@ -39,22 +43,60 @@ class Linearization(ABC):
         derivatives = map(self._derivative, range(len(self._forms.jacobian)))
         return [Block(0, j, m) for parts in derivatives for j, m in parts.items() if j != STATE]
 
+    def retire(self) -> None:
+        """Nothing else has its operator, and the next one may take over the factor."""
+        for kept in (self.derivatives, self.setting.kept):
+            if STATE in kept:
+                kept[STATE][STATE].retire()
+
     def _derivative(self, variable: int) -> dict[int, Any]:
         """By one variable, as a matrix for each part of x."""
-        forms, kept = self._forms, self.derivatives
-        terms = forms.jacobian[variable]
-        constant = not any(term.varies for term in terms)
-        if constant:
-            kept = self.setting.owner(set().union(*(term.inputs for term in terms))).kept
-        if variable not in kept:
-            self.load()
-            blocks = [b for group in assemble(terms, forms.assembler.slots, None) for b in group]
-            parts = sorted({block.column for block in blocks})
-            found = {j: summed([b.matrix for b in blocks if b.column == j]) for j in parts}
-            if variable == STATE:
-                matrix = forms.null_space.operator(found[STATE])
-                matrix = without_zeros(matrix, len(forms.state.parts) == 1) if constant else matrix
-                assert self._pool
-                found[STATE] = StateOperator(matrix, forms.state, self._pool)
-            kept[variable] = found
-        return kept[variable]
+        if variable in self.derivatives:
+            return self.derivatives[variable]
+        forms, terms = self._forms, self._forms.jacobian[variable]
+        inputs = set().union(*(term.inputs for term in terms))
+        owner = self.setting.owner(inputs)
+        if not any(term.varies for term in terms):
+            if variable not in owner.kept:
+                self.load()
+                owner.kept[variable] = self._assembled(variable, constant=True)
+            return owner.kept[variable]
+        self.load()
+        if forms.random and owner is not self.setting and inputs.isdisjoint(forms.states):
+            found = self._shared(variable, owner)
+        else:
+            found = self._assembled(variable, constant=False)
+        self.derivatives[variable] = found
+        return found
+
+    def _shared(self, variable: int, owner: InputValues) -> dict[int, Any]:
+        """One that reads controls, and otherwise only what `owner` determines.
+
+        So it is the same for all samples under `owner`, for as long as those controls are.
+        """
+        forms, key = self._forms, ("at the latest controls", variable)
+        values = _variable_values(forms, forms.jacobian[variable])
+        same = key in owner.kept and all(map(np.array_equal, owner.kept[key][0], values))
+        if not forms.comm.allreduce(same, op=MPI.LAND):
+            owner.kept.pop(key, None)  # frees its factor for the next one
+            owner.kept[key] = [a.copy() for a in values], self._assembled(variable, constant=False)
+        return owner.kept[key][1]
+
+    def _assembled(self, variable: int, constant: bool) -> dict[int, Any]:
+        forms = self._forms
+        groups = assemble(forms.jacobian[variable], forms.assembler.slots, None)
+        blocks = [block for group in groups for block in group]
+        parts = sorted({block.column for block in blocks})
+        found = {j: summed([b.matrix for b in blocks if b.column == j]) for j in parts}
+        if variable == STATE:
+            matrix = forms.null_space.operator(found[STATE])
+            matrix = without_zeros(matrix, len(forms.state.parts) == 1) if constant else matrix
+            assert self._pool
+            found[STATE] = StateOperator(matrix, forms.state, self._pool)
+        return found
+
+
+def _variable_values(forms: Discretization, terms: list[MatrixTerm]) -> list[np.ndarray]:
+    """Those that the terms read, as the functions hold them now."""
+    read = (function for term in terms for function in term.form.coefficients())
+    return [function.x.array for function in read if function in forms.assembler.variables]

@@ -2,6 +2,8 @@
 
 from functools import cached_property, partial
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -11,7 +13,7 @@ from sisqo_pde.fem.discretization import Discretization
 from sisqo_pde.fem.fields import FormFields
 from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.fem.structure import steady_structure
-from sisqo_pde.linalg.blocks import Block, Layout, block_matrix, scaled
+from sisqo_pde.linalg.blocks import Block, Layout, block_matrix, scaled, transposed_product
 from sisqo_pde.linalg.elimination import CONTROL, STATE, Elimination
 from sisqo_pde.linalg.scales import terms_of
 from sisqo_pde.models.base import FormModel, is_affine, traits_of
@@ -60,9 +62,16 @@ class StationaryModel(FormModel):
     def residual(self, x: PETSc.Vec, setting: InputValues) -> PETSc.Vec:
         forms = self.forms
         forms.load(x, setting)
-        forms.residual.clear()
-        add_means(forms.residual.terms, self.slots, None)
-        return forms.null_space.residual(forms.residual.collect()[STATE], x.array_r)
+        total = forms.loads if self._is_at_rest() else forms.residual
+        total.clear()
+        add_means(total.terms, self.slots, None)
+        return forms.null_space.residual(total.collect()[STATE], x.array_r)
+
+    def _is_at_rest(self) -> bool:
+        """Each sample of an affine PDE starts from zero, so its loads are worth a form."""
+        if not (self.forms.random and self.affine):
+            return False
+        return not self.comm.allreduce(self.forms.state.function.x.array.any(), op=MPI.LOR)
 
     def at(self, x: PETSc.Vec, setting: InputValues | None = None) -> "StationaryPoint":
         return StationaryPoint(self, x, setting or self.setting)
@@ -121,6 +130,16 @@ class StationaryPoint(Linearization):
         rows = Layout(forms.comm, [forms.state.size])
         coupling = block_matrix(rows, forms.control_layout, blocks)
         return Elimination(forms.halves, self.operator, coupling)
+
+    def control_forces(self, y: PETSc.Vec) -> PETSc.Vec:
+        """B'y. If B serves no other point, assembling this vector is cheaper than assembling B."""
+        forms = self._forms
+        terms = (term for terms in forms.jacobian[CONTROL:] for term in terms)
+        if "coupling" in vars(self) or not any(forms.state.function in t.inputs for t in terms):
+            return transposed_product(self.elimination.coupling, y)
+        self.load()
+        forms.state.load(y.array_r, forms.multiplier)
+        return forms.halves.part(forms.paired.gradient(None, first_part=CONTROL), CONTROL)
 
     def value(self, batch: Batch) -> float:
         self.load()

@@ -71,9 +71,15 @@ class StateSolver(ABC):
         """A cheap linear approximation of `solve`, if the method has one."""
         return self.solve(rhs, transposed)
 
-    def solve_several(self, rhs: np.ndarray) -> np.ndarray:
+    @property
+    def block_size(self) -> int:
+        """How many right-hand sides are worth solving at once."""
+        return 1
+
+    def solve_several(self, rhs: np.ndarray, transposed: bool = False) -> np.ndarray:
         """For each column."""
-        return np.array([self.solve(self.unknown.vector(b)).array_r.copy() for b in rhs.T]).T
+        columns = (self.solve(self.unknown.vector(b), transposed) for b in rhs.T)
+        return np.array([column.array_r.copy() for column in columns]).T
 
     def refactor(self, matrix: PETSc.Mat) -> bool:
         """Become the solver of a matrix of the same pattern, if that saves work."""

@@ -23,6 +23,7 @@ from sisqo_pde.state_solvers.properties import is_symmetric
 _OWN_FACTOR: dict[Use, int] = {"brief": 30_000, "normal": 150_000, "heavy": 1_200_000}
 _PRECONDITIONERS = ("sisqo_metric_", "sisqo_control_", "sisqo_modes_")  # need not be exact
 _SMALL = 5000  # unknowns that each rank can factor for itself
+_BLOCK = 16  # columns. MUMPS takes a quarter of the time for each, and more only cost memory
 # MUMPS's codes for a workspace that it guessed too small, and for memory that it cannot get.
 _WORKSPACE, _NO_MEMORY = (-8, -9, -11, -14, -15, -17, -20), (-5, -7, -13, -19)
 _EXTRA_WORKSPACE = (100, 400, 1600)  # percent
@@ -147,7 +148,14 @@ class Factor(Multigrid):
                 return own + 12 * entries
             return 1e6 + 3 * own + 12 * entries  # a package copies the matrix, and needs room
 
-    def solve_several(self, rhs: np.ndarray) -> np.ndarray:
+    @property
+    def block_size(self) -> int:
+        """PETSc's own factor takes the columns one by one, and so does a Krylov method."""
+        ksp = self._ksp
+        direct = ksp and ksp.getType() == "preonly" and ksp.pc.getType() in ("lu", "cholesky")
+        return _BLOCK if direct and ksp.pc.getFactorSolverType() != "petsc" else 1
+
+    def solve_several(self, rhs: np.ndarray, transposed: bool = False) -> np.ndarray:
         """For each column. A factor is then read once for all of them."""
         sizes = self.unknown.size, (PETSc.DECIDE, rhs.shape[1])
         given = PETSc.Mat().createDense(sizes, comm=self.matrix.comm)
@@ -155,5 +163,6 @@ class Factor(Multigrid):
         given.assemble()
         found = given.duplicate()
         with self._solver() as ksp:
-            ksp.matSolve(given, found)
+            solve = ksp.matSolveTranspose if transposed and not self.symmetric else ksp.matSolve
+            solve(given, found)
         return np.array(found.getDenseArray())

@@ -3,6 +3,7 @@
 import weakref
 from functools import cached_property
 
+import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.dofs.flow import SaddleFields
@@ -120,6 +121,12 @@ class StateOperator:
 
     def solve_transposed(self, rhs: PETSc.Vec) -> PETSc.Vec:
         return self.solve(rhs, transposed=True)
+
+    def solve_block(self, sides: list[PETSc.Vec], transposed: bool = False) -> list[PETSc.Vec]:
+        if len(sides) == 1 or self.solver().block_size == 1:
+            return [self.solve(rhs, transposed) for rhs in sides]
+        columns = np.array([rhs.array_r for rhs in sides]).T
+        return [*map(self.unknown.vector, self.solver().solve_several(columns, transposed).T)]
 
     def cycle(self, rhs: PETSc.Vec, transposed: bool = False) -> PETSc.Vec:
         """One V-cycle, where it solves by multigrid."""

@@ -7,6 +7,7 @@ deterministic constraints.
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,6 +17,7 @@ from sisqo_pde.fem.input_values import InputValues
 from sisqo_pde.linalg.blocks import Layout, Shell, applied, block_matrix, filled
 from sisqo_pde.linalg.elimination import without_state
 from sisqo_pde.models.interface import Published
+from sisqo_pde.models.stationary import StationaryModel
 from sisqo_pde.process.groups import Team
 from sisqo_pde.reduced.model import ReducedModel
 from sisqo_pde.sampling.batches import Batch, drawn
@@ -33,6 +35,7 @@ from sisqo_pde.uncertainty.passes import Passes
 from sisqo_pde.uncertainty.risk import Mean, measure_of
 from sisqo_pde.uncertainty.state_bounds import SampleBounds
 from sisqo_pde.uncertainty.steps import RandomSolvers
+from sisqo_pde.uncertainty.terms import SteadyTerms
 
 _EVALUATED = 1000  # samples, by default
 
@@ -57,10 +60,15 @@ class RandomModel:
         )
         random = nominal.slots.terminals
         varies = reads(problem.bcs, random, self.comm) or depends(problem.objective, random)
-        self.terms = ReducedModel(inner, nominal.setting, None, not (varies or problem.time))
+        self.terms = (
+            SteadyTerms(inner, nominal.setting, random, one_objective=not varies)
+            if isinstance(inner, StationaryModel)
+            else ReducedModel(inner, nominal.setting)
+        )
         self.passes = Passes(self.terms, nominal.slots, nominal.source, self.start, options, team)
         measure = measure_of(risk, self.start)
         self.objective = Objective(self.passes, measure, self.traits.quadratic, self.start)
+        self.objective.one_hessian = _has_one_hessian(nominal)
         if inner.controls.state and self.passes.whole:
             each = SampleBounds(inner.controls.state, self.passes, self.passes.whole)
             self.controls = self.controls._replace(state=each)
@@ -110,6 +118,17 @@ def _controls(inner: Controls, halves: Layout) -> Controls:
     return inner._replace(entries=slice(0, halves.sizes[1][0]), mass=mass, pieces=pieces)
 
 
+def _has_one_hessian(nominal: Nominal) -> bool:
+    """Whether the reduced Hessian is the same for every sample, and at every control."""
+    inner: Any = nominal.inner
+    if not (inner.traits.linear and inner.traits.quadratic):
+        return False
+    forms = inner.forms
+    objective = [forms.objective, *filter(None, [getattr(forms, "final", None)])]
+    groups = [*forms.jacobian, *(functional.second for functional in objective)]
+    return all(t.inputs.isdisjoint(nominal.slots.terminals) for terms in groups for t in terms)
+
+
 def _has_random_limits(problem: ControlProblem, nominal: Nominal) -> bool:
     random = [problem.state, *problem.observed, *nominal.slots.terminals]
     random += problem.time.previous_states if problem.time else []
@@ -132,7 +151,7 @@ class RandomPoint(ObjectiveAt):
         return super().value(batch)
 
     def hessian(self, y: PETSc.Vec | None, batch: Batch) -> PETSc.Mat:
-        self._model.solvers.expect(self.x, len(batch))
+        self._model.solvers.expect(self.x, 1 if self._objective.one_hessian else len(batch))
         return self.curvature(batch, newton=y is not None)
 
     @cached_property

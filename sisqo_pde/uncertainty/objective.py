@@ -66,6 +66,7 @@ class Objective:
 
     def __init__(self, passes: Passes, measure: Mean, quadratic: bool, like: PETSc.Vec) -> None:
         self.passes, self.measure, self.quadratic = passes, measure, quadratic
+        self.one_hessian = False  # all samples have the same
         self.scale = filled(like, np.ones(like.local_size))  # gives the variables one unit
         self.constant: tuple[Batch | None, PETSc.Mat] = None, None  # Hessian
         self._anchor: tuple[Batch | None, PETSc.Vec, PETSc.Vec] = None, like, like
@@ -160,6 +161,8 @@ class ObjectiveAt:
             self.gradient(batch, keep=True)
         if np.count_nonzero(bends) < 2:
             bends = 0 * bends
+        if objective.one_hessian:
+            slopes = slopes.sum() * (np.arange(len(slopes)) == slopes.argmax())
 
         def product(d: PETSc.Vec) -> PETSc.Vec:
             # A constant Hessian is taken where the samples' states are known.

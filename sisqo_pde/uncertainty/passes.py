@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import batched
 from typing import Any
 
 from mpi4py import MPI
@@ -24,9 +25,11 @@ from sisqo_pde.reduced.model import FullModel, ReducedModel
 from sisqo_pde.sampling.batches import Batch, drawn, whole_sum
 from sisqo_pde.sampling.sources import FiniteSum, Source
 from sisqo_pde.uncertainty.failure import SampleFailure
+from sisqo_pde.uncertainty.terms import SteadyTerms, gradients, products
 
 type Numbers = range | None  # of a drawn batch, or None for the whole sum
 type Arrays = list[np.ndarray]
+type Find[T] = Callable[[Sequence[int], list[Any]], Sequence[T]]  # from positions and their terms
 
 _SHARE_OF_NODE = 0.25  # the default budget
 _SPARE_COMMUNICATORS = 512
@@ -61,6 +64,9 @@ class _Shelves:
             self._first = first
             self.passing.clear()
         return self.lasting if numbers is None else self.passing
+
+    def find(self, name: int) -> _Entry | None:
+        return self.lasting.get(name) or self.passing.get(name)
 
     def have_room(self) -> bool:
         """Freed memory may stay with the process, so it is measured until it first runs out."""
@@ -121,27 +127,28 @@ class Passes:
         return getattr(self if level == len(self.below) else self.below[level], method)(*arguments)
 
     def costs(self, numbers: Numbers, x: np.ndarray, keep: bool) -> Arrays:
-        costs = np.zeros(self._count(numbers))
-        for i, term, _ in self._each(numbers, x, keep or numbers is None):
-            with term() as found:
-                costs[i] = _finite(found.value)
+        costs, find = np.zeros(self._count(numbers)), _singly(lambda term: _finite(term.value))
+        for i, cost, _ in self._each(numbers, x, find, keep or numbers is None):
+            costs[i] = cost
         return [costs]
 
     def outcomes(self, numbers: Numbers, x: np.ndarray, count: int) -> Arrays:
         """The costs, and a row of the `count` constrained integrals for each sample."""
         costs, rows = np.zeros(self._count(numbers)), np.zeros((self._count(numbers), count))
-        for i, term, _ in self._each(numbers, x, numbers is None):
-            with term() as found:
-                costs[i] = _finite(found.value)
-                rows[i] = found.point.integrals if count else 0
+        find = _singly(lambda term: (_finite(term.value), term.point.integrals if count else 0))
+        for i, outcome, _ in self._each(numbers, x, find, numbers is None):
+            costs[i], rows[i] = outcome
         return [costs, rows]
 
     def gradient(self, numbers: Numbers, x: np.ndarray, slopes: np.ndarray, keep: bool) -> Arrays:
+        def find(_: Sequence[int], block: list[Any]) -> list[PETSc.Vec]:
+            found = gradients(block)
+            _finite(sum(gradient.norm() for gradient in found))
+            return found
+
         total = self._like.duplicate()
-        for i, term, _ in self._each(numbers, x, keep or numbers is None, slopes != 0):
-            with term() as found:
-                _finite(found.gradient.norm())
-                total.axpy(slopes[i], found.gradient)
+        for i, gradient, _ in self._each(numbers, x, find, keep or numbers is None, slopes != 0):
+            total.axpy(slopes[i], gradient)
         return [total.array_r.copy()]
 
     def product(
@@ -155,67 +162,75 @@ class Passes:
     ) -> Arrays:
         """The sums of slopes H d + bends g g'd, and of bends g."""
         d, total, centre = filled(self._like, direction), *(self._like.duplicate() for _ in "ab")
-        for i, term, _ in self._each(numbers, x, True, (slopes != 0) | (bends != 0)):
-            with term() as found:
-                if slopes[i]:
-                    total.axpy(slopes[i], found.product(d, newton))
-                if bends[i]:
-                    total.axpy(bends[i] * found.gradient.dot(d), found.gradient)
-                    centre.axpy(bends[i], found.gradient)
+
+        def find(places: Sequence[int], block: list[Any]) -> list[tuple[PETSc.Vec, PETSc.Vec]]:
+            sloped = {i: term for i, term in zip(places, block, strict=True) if slopes[i]}
+            bent = {i: term for i, term in zip(places, block, strict=True) if bends[i]}
+            images = dict(zip(sloped, products([*sloped.values()], d, newton), strict=True))
+            first = dict(zip(bent, gradients([*bent.values()]), strict=True))
+            return [(images.get(i), first.get(i)) for i in places]
+
+        wanted = (slopes != 0) | (bends != 0)
+        for i, (image, gradient), _ in self._each(numbers, x, find, True, wanted):
+            if slopes[i]:
+                total.axpy(slopes[i], image)
+            if bends[i]:
+                total.axpy(bends[i] * gradient.dot(d), gradient)
+                centre.axpy(bends[i], gradient)
         return [total.array_r.copy(), centre.array_r.copy()]
 
     def integrals(self, numbers: Numbers, x: np.ndarray, count: int) -> Arrays:
-        total = np.zeros(count)
-        for _, term, weight in self._each(numbers, x):
-            with term() as found:
-                total += weight * found.point.integrals
-        return [total]
+        return [self._mean(numbers, x, lambda term: term.point.integrals, (count,))]
 
     def integral_gradients(self, numbers: Numbers, x: np.ndarray, count: int) -> Arrays:
-        totals = [np.zeros(len(x)) for _ in range(count)]
-        for _, term, weight in self._each(numbers, x):
-            with term() as found:
-                for total, gradient in zip(totals, found.point.integral_gradients, strict=True):
-                    total += weight * found.reduce(gradient)[0].array_r
-        return totals
+        def rows(term: Any) -> np.ndarray:
+            return np.array([term.reduce(g)[0].array_r for g in term.point.integral_gradients])
+
+        return list(self._mean(numbers, x, rows, (count, len(x))))
 
     def integral_product(
         self, numbers: Numbers, x: np.ndarray, direction: np.ndarray, weights: np.ndarray
     ) -> Arrays:
-        d, total = filled(self._like, direction), np.zeros(len(x))
-        for _, term, weight in self._each(numbers, x):
-            with term() as found:
-                total += weight * found.integral_product(d, weights).array_r
-        return [total]
+        d = filled(self._like, direction)
+        return [self._mean(numbers, x, lambda t: t.integral_product(d, weights).array_r, x.shape)]
 
     def states(self, numbers: Numbers, x: np.ndarray, direction: np.ndarray | None) -> Arrays:
         """A row for each sample: its state, or how that changes along a direction."""
         rows = np.zeros((self._count(numbers), self.terms.inner.halves.sizes[0][0]))
-        for i, term, _ in self._each(numbers, x):
-            with term() as found:
-                d = None if direction is None else found.extend(filled(self._like, direction))
-                rows[i] = (found.point.x if d is None else d).array_r[: rows.shape[1]]
+        d = None if direction is None else filled(self._like, direction)
+        find = _singly(lambda term: term.point.x if d is None else term.extend(d))
+        for i, vector, _ in self._each(numbers, x, find):
+            rows[i] = vector.array_r[: rows.shape[1]]
         return [rows]
 
     def pull(self, numbers: Numbers, x: np.ndarray, forces: np.ndarray, used: np.ndarray) -> Arrays:
         """The gradient of the sum of the states, each times its row of `forces`."""
-        total = np.zeros(len(x))
-        for i, term, _ in self._each(numbers, x, wanted=used):
-            with term() as found:
-                total += found.reduce(self.terms.inner.halves.join(forces[i]))[0].array_r
+        total, halves = np.zeros(len(x)), self.terms.inner.halves
+
+        def find(places: Sequence[int], block: list[Any]) -> list[PETSc.Vec]:
+            pairs = zip(places, block, strict=True)
+            return [term.reduce(halves.join(forces[i]))[0] for i, term in pairs]
+
+        for _, gradient, _ in self._each(numbers, x, find, wanted=used):
+            total += gradient.array_r
         return [total]
 
     def moments(self, numbers: Numbers, x: np.ndarray, centres: Arrays) -> Arrays:
         """The costs and the mean adjoint. Then the means and the mean squares of how far the inner
         model's x, and each random input, lie from `centres`."""
+
+        def find(_: Sequence[int], block: list[Any]) -> list[Any]:
+            _finite(sum(term.value for term in block))
+            gradients(block)
+            return block
+
         costs = np.zeros(self._count(numbers))
         adjoint = np.zeros(self.terms.inner.halves.sizes[0][0])
         means, squares = ([np.zeros(centre.shape) for centre in centres] for _ in "ab")
-        for i, term, weight in self._each(numbers, x, keep=False):
-            with term() as found:
-                costs[i] = _finite(found.value)
-                adjoint += weight * found.adjoint.array_r
-                values = [found.point.x.array_r, *found.setting.values.values()]
+        for i, term, weight in self._each(numbers, x, find, keep=False):
+            costs[i] = term.value
+            adjoint += weight * term.adjoint.array_r
+            values = [term.point.x.array_r, *term.setting.values.values()]
             for value, centre, mean, square in zip(values, centres, means, squares, strict=True):
                 mean += weight * (value - centre)
                 square += weight * (value - centre) ** 2
@@ -228,58 +243,107 @@ class Passes:
     def _count(self, numbers: Numbers) -> int:
         return len(self.whole or () if numbers is None else numbers)
 
-    def _each(
-        self, numbers: Numbers, x: np.ndarray, keep: bool = True, wanted: np.ndarray | None = None
-    ) -> Iterator[tuple[int, Callable[[], Any], float]]:
-        """This group's samples: the position, a context that gives the term, and the weight."""
+    def _mean(
+        self, numbers: Numbers, x: np.ndarray, of: Callable[[Any], np.ndarray], shape: tuple
+    ) -> np.ndarray:
+        found = self._each(numbers, x, _singly(of))
+        return sum((weight * values for _, values, weight in found), np.zeros(shape))
+
+    def _each[T](
+        self,
+        numbers: Numbers,
+        x: np.ndarray,
+        find: Find[T],
+        keep: bool = True,
+        wanted: np.ndarray | None = None,
+    ) -> Iterator[tuple[int, T, float]]:
+        """This group's samples: the position, what `find` makes of the term, and the weight."""
         if self._comm.allreduce(not np.array_equal(x, self._x), op=MPI.LOR):
             self._x, self._version = x.copy(), self._version + 1
-        source, shelves = self._source, self._shelves
-        shelf = shelves.open(numbers) if keep else None
-        names: Sequence[int]
-        read: Callable[[int], Any]
-        if isinstance(source, FiniteSum):
-            read = source.term
-            names = source.term_numbers if numbers is None else source.picks(self.seed, numbers)
-        else:
-            assert numbers is not None
-            names, read = numbers, drawn(self._comm, source, self.seed, 0, 0).read
-            if self._given is not None and self._given.numbers == numbers:
-                read = self._given.read
-        for i, name in enumerate(names):
-            if name % self._team.size == self._team.index and (wanted is None or wanted[i]):
-                self._visits += 1
-                if self._visits % _CLEANUP == 0:  # in parallel, PETSc only queues what is dropped
-                    PETSc.garbage_cleanup(self._comm)
-                weight = source.weights[name] if numbers is None else 1 / len(names)  # type: ignore[union-attr]
-                yield i, lambda name=name: self._term(name, read, shelf), float(weight)  # type: ignore[misc]
+        shelf = self._shelves.open(numbers) if keep else None
+        names, read = self._samples(numbers)
+        team, whole = self._team, self.whole if numbers is None else None
+        own = (
+            (i, name)
+            for i, name in enumerate(names)
+            if name % team.size == team.index and (wanted is None or wanted[i])
+        )
+        size = self.terms.block_size(x) if isinstance(self.terms, SteadyTerms) else 1
+        for block in map(dict, batched(own, size)):
+            self._visits += len(block)
+            if self._visits >= _CLEANUP:  # in parallel, PETSc only queues what is dropped
+                self._visits = 0
+                PETSc.garbage_cleanup(self._comm)
+            for (i, name), found in zip(
+                block.items(), self._visit_block(block, read, shelf, find), strict=True
+            ):
+                yield i, found, float(whole.weights[name]) if whole else 1 / len(names)  # type: ignore[index]
 
-    @contextmanager
-    def _term(self, name: int, read: Any, shelf: dict[int, _Entry] | None) -> Iterator[Any]:
-        shelves, terms = self._shelves, self.terms
-        known = shelves.lasting.get(name) or shelves.passing.get(name)
-        entry = known
+    def _samples(self, numbers: Numbers) -> tuple[Sequence[int], Callable[[int], Any]]:
+        """Their names, and the function that reads one."""
+        source = self._source
+        if isinstance(source, FiniteSum):
+            names = source.term_numbers if numbers is None else source.picks(self.seed, numbers)
+            return names, source.term
+        assert numbers is not None
+        if self._given is not None and self._given.numbers == numbers:
+            return numbers, self._given.read
+        return numbers, drawn(self._comm, source, self.seed, 0, 0).read
+
+    def _visit_block[T](
+        self, block: dict[int, int], read: Any, shelf: dict[int, _Entry] | None, find: Find[T]
+    ) -> Sequence[T]:
+        """If the block fails, each sample goes alone, so that the message names the right one."""
+        if len(block) > 1:
+            with suppress(SampleFailure):
+                return self._visit(block, read, shelf, find)
+        return [self._visit({i: name}, read, shelf, find)[0] for i, name in block.items()]
+
+    def _visit[T](
+        self, block: dict[int, int], read: Any, shelf: dict[int, _Entry] | None, find: Find[T]
+    ) -> Sequence[T]:
+        """`block` has the name of the sample at each position."""
+        shelves, entries = self._shelves, dict[int, _Entry]()
         try:
             check_time()
-            if entry is None:
-                [(values, _)] = self._slots.read(Batch(self._comm, read, [name]))
-                inputs = dict(zip(self._slots.terminals, map(np.array, values), strict=True))
-                entry = _Entry(InputValues(inputs, terms.inner.setting))
-            if entry.version != self._version:
-                entry.term, entry.version = (
-                    terms.at(self._x, entry.setting, entry.term),
-                    self._version,
-                )
-            yield entry.term
+            for name in dict.fromkeys(block.values()):
+                entries[name] = shelves.find(name) or self._entry(name, read)
+            self._move([entry for entry in entries.values() if entry.version != self._version])
+            found = find(list(block), [entries[name].term for name in block.values()])
         except Breakdown as cause:
-            named = entry is not None and cause.status != "max_seconds"
+            named = bool(entries) and cause.status != "max_seconds"
             raise SampleFailure(
                 cause.status, f"Sample {name} fails{self.place}. " * named + str(cause)
             ) from None
-        if known is None and shelf is not None and shelves.have_room():
-            shelf[name] = entry
-        elif known is None:
-            terms.discard(entry.term, self._x)
+        for name, entry in entries.items():
+            if shelves.find(name):
+                continue
+            if shelf is not None and shelves.have_room():
+                shelf[name] = entry
+            else:
+                self.terms.discard(entry.term, self._x)
+        return found
+
+    def _entry(self, name: int, read: Any) -> _Entry:
+        [(values, _)] = self._slots.read(Batch(self._comm, read, [name]))
+        inputs = dict(zip(self._slots.terminals, map(np.array, values), strict=True))
+        return _Entry(InputValues(inputs, self.terms.inner.setting))
+
+    def _move(self, entries: list[_Entry]) -> None:
+        """Take their terms to the present point."""
+        terms, settings = self.terms, [entry.setting for entry in entries]
+        found: Sequence[object]
+        if len(entries) > 1:
+            assert isinstance(terms, SteadyTerms)
+            found = terms.block_at(self._x, settings, [entry.term for entry in entries])
+        else:
+            found = [terms.at(self._x, entry.setting, entry.term) for entry in entries]
+        for entry, term in zip(entries, found, strict=True):
+            entry.term, entry.version = term, self._version
+
+
+def _singly[T](function: Callable[[Any], T]) -> Find[T]:
+    return lambda _, block: [function(term) for term in block]
 
 
 def _finite(number: float) -> float:

@@ -127,4 +127,4 @@ class _StepValues(InputValues):
             return self.parent.owner(inputs)
         if (kinds := self._inputs.kinds(inputs)) is None:
             return self
-        return self.parent.kept.setdefault((own, kinds[self._step]), InputValues({}))
+        return self.parent.owner(inputs).kept.setdefault((own, kinds[self._step]), InputValues({}))

@@ -1,0 +1,152 @@
+"""The samples of a random PDE as functions of the control. Those with one operator form blocks."""
+
+from collections.abc import Generator, Sequence
+from contextlib import nullcontext, suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from sisqo_pde.fem.input_values import InputValues
+from sisqo_pde.linalg.breakdown import Breakdown
+from sisqo_pde.linalg.elimination import CONTROL, STATE
+from sisqo_pde.linalg.looseness import EXACT, solves_to
+from sisqo_pde.models.stationary import StationaryModel, StationaryPoint
+from sisqo_pde.reduced.model import ReducedModel
+from sisqo_pde.reduced.point import FullPoint, Origin, ReducedPoint
+from sisqo_pde.statement.terminals import Terminal
+
+# It yields each right-hand side, with whether A is transposed, and is sent minus the solution.
+type Solving = Generator[tuple[PETSc.Vec, bool], PETSc.Vec]
+
+
+class SteadyTerm(ReducedPoint):
+    """One sample. Its derivatives pause at each solve, so that a block of samples can share it."""
+
+    point: StationaryPoint
+
+    @property
+    def has_gradient(self) -> bool:
+        return "_first" in vars(self)
+
+    @cached_property
+    def _first(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        _in_lockstep(self, [self.find_gradient()])
+        return self._first
+
+    def find_gradient(self) -> Solving:
+        if self._quadratic:
+            slope, hessian = self.origin.derivatives
+            gradient = slope + hessian @ self.point.x
+        else:
+            gradient = self.point.gradient(self._batch)
+        self._solves.adjoint += 1
+        adjoint = yield self._halves.part(gradient, STATE), True
+        reduced = self.point.control_forces(adjoint)
+        reduced.array[:] += gradient.array_r[self._halves.slices[CONTROL]]
+        self._first = reduced, adjoint
+
+    def find_product(self, direction: PETSc.Vec, newton: bool, image: PETSc.Vec) -> Solving:
+        """It writes the Hessian's product with `direction` into `image`."""
+        curved = newton and not self._model.traits.linear
+        self._solves.forward += 1
+        response = yield self.elimination.coupling @ direction, False
+        step = self._halves.join(response, direction)
+        forces = (self._lagrangian if curved else self._hessian) @ step
+        self._solves.adjoint += 1
+        adjoint = yield self._halves.part(forces, STATE), True
+        self.elimination.reduce(forces, adjoint).copy(image)
+
+
+def _in_lockstep(first: SteadyTerm, tasks: list[Solving]) -> None:
+    """Run tasks of one kind to their end, all with the operator of the term `first`."""
+    requests = [next(task) for task in tasks]
+    while requests:
+        sides, transposed = [side for side, _ in requests], requests[0][1]
+        solutions, requests = _negated(first.point.operator.solve_block(sides, transposed)), []
+        for task, solution in zip(tasks, solutions, strict=True):
+            with suppress(StopIteration):
+                requests.append(task.send(solution))
+
+
+def _negated(vectors: list[PETSc.Vec]) -> list[PETSc.Vec]:
+    for vector in vectors:
+        vector.scale(-1.0)
+    return vectors
+
+
+def gradients(block: Sequence[Any]) -> list[PETSc.Vec]:
+    """`block` has one term of any kind, or steady ones with one operator."""
+    if len(block) > 1 and (due := [t for t in dict.fromkeys(block) if not t.has_gradient]):
+        _in_lockstep(due[0], [term.find_gradient() for term in due])
+    return [term.gradient for term in block]
+
+
+def products(block: Sequence[Any], direction: PETSc.Vec, newton: bool) -> list[PETSc.Vec]:
+    """With the Hessian of each term of such a block."""
+    if len(block) <= 1:
+        return [term.product(direction, newton) for term in block]
+    images = [direction.duplicate() for _ in block]
+    pairs = zip(block, images, strict=True)
+    _in_lockstep(block[0], [term.find_product(direction, newton, i) for term, i in pairs])
+    return images
+
+
+class SteadyTerms(ReducedModel):
+    """`random` are the inputs that the samples set."""
+
+    inner: StationaryModel
+
+    def __init__(
+        self,
+        inner: StationaryModel,
+        nominal: InputValues,
+        random: Sequence[Terminal],
+        one_objective: bool,
+    ) -> None:
+        super().__init__(inner, nominal, None, one_objective)
+        by_state = inner.forms.jacobian[STATE]
+        self.one_operator = inner.affine and all(t.inputs.isdisjoint(random) for t in by_state)
+
+    def block_size(self, z: np.ndarray) -> int:
+        """How many samples to solve at once."""
+        if self.one_operator:
+            with suppress(Breakdown):  # a sample will meet it again, and be named
+                return self._at_rest(z, self._setting).operator.solver().block_size
+        return 1
+
+    def at(
+        self, z: np.ndarray, setting: InputValues | None = None, earlier: ReducedPoint | None = None
+    ) -> ReducedPoint:
+        if not self.inner.affine:
+            return super().at(z, setting, earlier)
+        return self.block_at(z, [setting or self._setting], [earlier])[0]
+
+    def block_at(
+        self, z: np.ndarray, settings: Sequence[InputValues], earlier: Sequence[ReducedPoint | None]
+    ) -> list[ReducedPoint]:
+        """Of samples with one operator. The PDE is affine in the state, so one solve gives it."""
+        rests = [self._at_rest(z, setting) for setting in settings]
+        self.solves.forward += len(rests)
+        operator = rests[0].operator
+        # The derivatives of a nonlinear PDE depend on the state, also where they may be rough.
+        with nullcontext() if self.inner.traits.linear else solves_to(EXACT):
+            states = _negated(operator.solve_block([rest.constraints for rest in rests]))
+        return [
+            self._point(rest.with_state_moved(state), rest.setting, before)
+            for rest, state, before in zip(rests, states, earlier, strict=True)
+        ]
+
+    def discard(self, point: FullPoint, z: np.ndarray) -> None:
+        if not self.one_operator:
+            assert isinstance(point, SteadyTerm)
+            point.point.retire()
+
+    def _at_rest(self, z: np.ndarray, setting: InputValues) -> StationaryPoint:
+        return self.inner.at(self.inner.halves.join(None, z), setting)
+
+    def _point(self, point: Any, setting: InputValues, earlier: ReducedPoint | None) -> SteadyTerm:
+        inner, batch = self.inner, self.batch
+        origin = earlier.origin if earlier else self._origin or Origin(inner, batch, setting)
+        return SteadyTerm(inner, point, batch, setting, self.solves, origin)
