@@ -1,5 +1,6 @@
 """The samples of a random PDE as functions of the control. Those with one operator form blocks."""
 
+import math
 from collections.abc import Generator, Sequence
 from contextlib import nullcontext, suppress
 from functools import cached_property
@@ -20,11 +21,14 @@ from sisqo_pde.statement.terminals import Terminal
 # It yields each right-hand side, with whether A is transposed, and is sent minus the solution.
 type Solving = Generator[tuple[PETSc.Vec, bool], PETSc.Vec]
 
+_ROUNDING = 1e-12  # of a right-hand side, in each part
+
 
 class SteadyTerm(ReducedPoint):
     """One sample. Its derivatives pause at each solve, so that a block of samples can share it."""
 
     point: StationaryPoint
+    load: PETSc.Vec | None = None  # until the adjoint is known: minus A times the state
 
     @property
     def has_gradient(self) -> bool:
@@ -41,11 +45,21 @@ class SteadyTerm(ReducedPoint):
             gradient = slope + hessian @ self.point.x
         else:
             gradient = self.point.gradient(self._batch)
-        self._solves.adjoint += 1
-        adjoint = yield self._halves.part(gradient, STATE), True
+        if (adjoint := self._multiple_of_state(side := self._halves.part(gradient, STATE))) is None:
+            self._solves.adjoint += 1
+            adjoint = yield side, True
         reduced = self.point.control_forces(adjoint)
         reduced.array[:] += gradient.array_r[self._halves.slices[CONTROL]]
-        self._first = reduced, adjoint
+        self._first, self.load = (reduced, adjoint), None
+
+    def _multiple_of_state(self, side: PETSc.Vec) -> PETSc.Vec | None:
+        """The adjoint, if A is symmetric and `side` a multiple of the load, as for compliance."""
+        load, operator = self.load, self.point.operator
+        if load is None or not 0 < (square := load.dot(load)) < math.inf:
+            return None
+        factor, parts = side.dot(load) / square, operator.unknown.parts
+        fits = (parts.norms(side - factor * load) <= _ROUNDING * parts.norms(side)).all()
+        return factor * self.state if fits and operator.solver().symmetric else None
 
     def find_product(self, direction: PETSc.Vec, newton: bool, image: PETSc.Vec) -> Solving:
         """It writes the Hessian's product with `direction` into `image`."""
@@ -61,13 +75,19 @@ class SteadyTerm(ReducedPoint):
 
 def _in_lockstep(first: SteadyTerm, tasks: list[Solving]) -> None:
     """Run tasks of one kind to their end, all with the operator of the term `first`."""
-    requests = [next(task) for task in tasks]
-    while requests:
-        sides, transposed = [side for side, _ in requests], requests[0][1]
-        solutions, requests = _negated(first.point.operator.solve_block(sides, transposed)), []
-        for task, solution in zip(tasks, solutions, strict=True):
-            with suppress(StopIteration):
-                requests.append(task.send(solution))
+    solutions: list[Any] = [None] * len(tasks)
+    while requests := _resumed(tasks, solutions):
+        tasks, (sides, transposed) = list(requests), zip(*requests.values(), strict=True)
+        solutions = _negated(first.point.operator.solve_block(list(sides), transposed[0]))
+
+
+def _resumed(tasks: list[Solving], solutions: list[Any]) -> dict[Solving, tuple[PETSc.Vec, bool]]:
+    """The next request of each task that has one."""
+    requests = {}
+    for task, solution in zip(tasks, solutions, strict=True):
+        with suppress(StopIteration):
+            requests[task] = task.send(solution)
+    return requests
 
 
 def _negated(vectors: list[PETSc.Vec]) -> list[PETSc.Vec]:
@@ -125,7 +145,7 @@ class SteadyTerms(ReducedModel):
 
     def block_at(
         self, z: np.ndarray, settings: Sequence[InputValues], earlier: Sequence[ReducedPoint | None]
-    ) -> list[ReducedPoint]:
+    ) -> list[SteadyTerm]:
         """Of samples with one operator. The PDE is affine in the state, so one solve gives it."""
         rests = [self._at_rest(z, setting) for setting in settings]
         self.solves.forward += len(rests)
@@ -133,10 +153,11 @@ class SteadyTerms(ReducedModel):
         # The derivatives of a nonlinear PDE depend on the state, also where they may be rough.
         with nullcontext() if self.inner.traits.linear else solves_to(EXACT):
             states = _negated(operator.solve_block([rest.constraints for rest in rests]))
-        return [
-            self._point(rest.with_state_moved(state), rest.setting, before)
-            for rest, state, before in zip(rests, states, earlier, strict=True)
-        ]
+        terms = []
+        for rest, state, before in zip(rests, states, earlier, strict=True):
+            terms.append(term := self._point(rest.with_state_moved(state), rest.setting, before))
+            term.load = rest.constraints
+        return terms
 
     def discard(self, point: FullPoint, z: np.ndarray) -> None:
         if not self.one_operator:

@@ -1,6 +1,7 @@
 """Samples that differ only in loads, boundary values or readings share their operator."""
 
 from collections import Counter
+from functools import partial
 
 from mpi4py import MPI
 
@@ -186,3 +187,21 @@ def test_a_linear_problem_with_one_operator_has_one_hessian(risk):
     hidden = Case(terms=COUNT, random="fgh")  # the same samples, with a conductivity in each
     hidden.random[hidden.inputs["a"]] = hidden.columns["a"]
     assert result.pde_solves < 0.7 * sp.solve(hidden.problem(risk=risk)).pde_solves
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+@pytest.mark.parametrize(("pde", "solves"), [("", 1), ("wind", 2)])
+def test_the_adjoint_of_a_symmetric_compliance_takes_no_solve(pde, solves, counts, monkeypatch):
+    probes = Probes(pde)
+    centre, level, reading, _ = probes.inputs.values()
+    probes.columns[level][:] = 0
+    work = exp(-9 * (ufl.SpatialCoordinate(probes.mesh)[0] - centre) ** 2) * probes.w
+    objective = (reading * work + probes.z**2) * dx(degree=2)
+    monkeypatch.setattr(probes, "problem", partial(probes.problem, objective=objective))
+    monkeypatch.setattr(Factor, "block_size", 1)
+    reduced = sp.ReducedProblem(probes.problem())
+    x, direction = points(reduced)
+    reduced.gradient(x)
+    assert counts["single solves"] == solves * COUNT
+    assert derivatives(reduced, x, direction) == pytest.approx(probes.one_by_one(x, direction))
