@@ -68,7 +68,7 @@ def _problems() -> Iterator[tuple[str, Callable[[], Any]]]:
 
 
 def _named(plan: SolverPlan) -> set[str]:
-    named = {plan.step_solver, plan.preconditioner, plan.state_solver}
+    named = {plan.step_solver, plan.preconditioner, plan.state_solver, *plan.state_parts}
     flags = {f for f in ("inexact_solves", "nominal_pde", "cost_hessian") if getattr(plan, f)}
     return {*named, *flags, f"barrier_{plan.barrier_solver}", *plan.failed} & set(PARTS)
 

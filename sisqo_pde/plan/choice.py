@@ -147,14 +147,29 @@ def _under_state_bounds(rules: Rules, plan: SolverPlan, facts: Facts) -> SolverP
 
 
 def _with_state_solver(rules: Rules, plan: SolverPlan, facts: Facts) -> SolverPlan:
-    method = state_method(facts.operator, rules)
-    if plan.preconditioner == "matching" and method != "blocks":  # it needs no exact solves
+    method, matching = state_method(facts.operator, rules), plan.preconditioner == "matching"
+    if matching and method != "blocks":  # it needs no exact solves
         method = "factor" if rules.factors(facts.states, facts.dim, exact=False) else "multigrid"
     reasons = *plan.reasons, _why_state_solver(rules, method, facts)
-    return replace(plan, state_solver=method, reasons=reasons)
+    if method == "factor":
+        return replace(plan, state_solver=method, reasons=reasons)
+    parts, coarsenings = facts.state_solvers(matching)
+    why = (
+        "Multigrid on box lattices converged slowly, as it does on graded meshes, slits, thin "
+        "walls and jumps in a coefficient. Algebraic multigrid takes its place."
+    )
+    return replace(
+        plan,
+        state_solver=method,
+        state_parts=parts,
+        lattices=coarsenings == {"lattices"},
+        reasons=reasons + (why,) * ("slow" in coarsenings),
+    )
 
 
 def _why_state_solver(rules: Rules, method: str, facts: Facts) -> str:
+    if method == "sequence":
+        return "The parts of the state depend on each other one way only."
     if (asked := rules.options.linear_solver) == ("multigrid" if method == "blocks" else method):
         return f"linear_solver={asked} was asked for."
     if "blocks" in rules.failed:
@@ -192,7 +207,7 @@ def _with_samples(rules: Rules, plan: SolverPlan, samples: Samples, controls: in
 
 def weakest_part(rules: Rules, plan: SolverPlan, indefinite: bool) -> Part | None:
     """The one to do without after a failure. `indefinite`: the preconditioner has proved so."""
-    asked = rules.options
+    asked, methods = rules.options, (plan.state_solver, *plan.state_parts)
     parts: dict[Part, bool] = {
         "gmres": plan.step_solver == "gmres",
         "dense_qp": plan.step_solver == "dense_qp" and plan.may_leave_dense_qp,
@@ -203,7 +218,7 @@ def weakest_part(rules: Rules, plan: SolverPlan, indefinite: bool) -> Part | Non
         "cost_hessian": plan.cost_hessian and indefinite,
         "control_metric": bool(plan.cg_iterations),
         "kkt_factor": plan.preconditioner == "kkt_factor",
-        "multigrid": plan.state_solver == "multigrid" and asked.linear_solver == "auto",
+        "multigrid": "multigrid" in methods and asked.linear_solver == "auto",
     }
     return next((part for part, used in parts.items() if used and rules.allows(part)), None)
 

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, Protocol
 from sisqo_pde.plan.storage import Storage
 
 type Basis = Literal["", "lattice", "aggregates"]
+type Coarsening = Literal["lattices", "algebraic", "slow"]  # slow: algebraic has beaten lattices
 
 
 class OperatorFacts(Protocol):
@@ -22,10 +23,21 @@ class OperatorFacts(Protocol):
         """True if it has a velocity and a pressure."""
 
     @property
+    def stages(self) -> object:
+        """True if it is block triangular in the fields of the state."""
+
+    @property
     def has_diagonal(self) -> bool: ...
 
     @property
     def suits_multigrid(self) -> bool: ...
+
+
+class StateSolvers(NamedTuple):
+    """About those that were built."""
+
+    parts: tuple[str, ...]  # the method of each, if they are solved in turn
+    coarsenings: set[Coarsening]
 
 
 class Samples(NamedTuple):
@@ -87,5 +99,8 @@ class Facts(Protocol):
 
     def response_entries(self) -> int:
         """That a rank has to keep of the responses to all controls."""
+
+    def state_solvers(self, matching: bool) -> StateSolvers:
+        """Those in the matching metric, or else those of the operator."""
 
     def multigrid_is_quick(self) -> bool: ...

@@ -77,6 +77,11 @@ class StateRule(NamedTuple):
     applies: Callable[[OperatorFacts, Rules], bool]
 
 
+def _has_stages(operator: OperatorFacts, rules: Rules) -> bool:
+    large = operator.size >= rules.tuning.sequence_least
+    return large and rules.allows("sequence") and bool(operator.stages)
+
+
 def _is_large_flow(operator: OperatorFacts, rules: Rules) -> bool:
     return rules.splits(operator.size, operator.dim, operator.in_time) and bool(operator.flow)
 
@@ -91,6 +96,7 @@ def _is_large_and_elliptic(operator: OperatorFacts, rules: Rules) -> bool:
 # The first that applies is taken.
 STATE_RULES = [
     StateRule("factor", lambda operator, _: operator.factored),
+    StateRule("sequence", _has_stages),
     StateRule("blocks", _is_large_flow),
     StateRule("multigrid", _is_large_and_elliptic),
     StateRule("factor", lambda *_: True),

@@ -28,6 +28,7 @@ type Part = Literal[
     "nominal_pde",
     "multigrid",
     "blocks",
+    "sequence",
     "barrier_matching",
     "dense_qp",
     "cost_hessian",
@@ -55,7 +56,8 @@ _WORDS = {
     "inexact_solves": "inexact solves with the state operator",
     "cost_hessian": "the Hessian of the control's cost as a preconditioner",
     "factor": "a factorization",
-    "multigrid": "algebraic multigrid",
+    "multigrid": "multigrid",
+    "sequence": "part by part",
     "blocks": "GMRES, with multigrid for the blocks of the velocity and the pressure",
 }
 
@@ -68,6 +70,8 @@ class SolverPlan:
         step_solver: The method of the tangential step.
         preconditioner: Its preconditioner.
         state_solver: How linear systems with the state operator are solved.
+        state_parts: How each part of the state is solved, if they are solved in turn.
+        lattices: Whether the coarse levels of all multigrid are box lattices, and not algebraic.
         nominal_pde: Whether the PDE at its mean inputs preconditions the samples' Hessian.
         cost_hessian: Whether the Hessian of a cost that is not quadratic joins the preconditioner.
         inexact_solves: Whether CG solves with the state operator only as exactly as it needs.
@@ -88,6 +92,8 @@ class SolverPlan:
     step_solver: StepMethod
     preconditioner: Preconditioner
     state_solver: str = "none"
+    state_parts: tuple[str, ...] = ()
+    lattices: bool = False
     nominal_pde: bool = False
     cost_hessian: bool = False
     inexact_solves: bool = False
@@ -112,6 +118,17 @@ class SolverPlan:
         lists: dict[str, Any] = {name: tuple(v) for name, v in known.items() if isinstance(v, list)}
         return cls(**known | lists)
 
+    def _state_words(self) -> str:
+        def words(method: str) -> str:
+            if method == "multigrid":
+                return "multigrid on box lattices" if self.lattices else "algebraic multigrid"
+            return _WORDS.get(method, method)
+
+        if self.state_parts:
+            return f"{words(self.state_solver)}: {', then '.join(map(words, self.state_parts))}"
+        loose = self.inexact_solves and self.state_solver == "multigrid"
+        return words(self.state_solver) + ", to a varying tolerance" * loose
+
     def __str__(self) -> str:
         inside = f", inside {_WORDS['nominal_pde']}" * self.nominal_pde
         rows = {
@@ -121,11 +138,7 @@ class SolverPlan:
         if self.barrier_solver != "none":
             rows["Newton systems"] = _WORDS[self.barrier_solver]
         if self.state_solver != "none":
-            loose = self.inexact_solves and self.state_solver == "multigrid"
-            rows["state solver"] = (
-                _WORDS.get(self.state_solver, self.state_solver)
-                + ", to a varying tolerance" * loose
-            )
+            rows["state solver"] = self._state_words()
         if self.memory:
             rows["memory"] = self.memory
         if self.failed:

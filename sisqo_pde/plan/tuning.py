@@ -23,6 +23,8 @@ class Tuning:
     factor_flow_in_time: Mapping[int, int] = field(
         default_factory=lambda: {2: 2_500_000, 3: 150_000}
     )
+    # Below this, a state whose parts could be solved in turn is quicker to factor whole.
+    sequence_least: int = 2000
     # From here on, a second outer iteration costs more than it can save.
     one_step: int = 20_000
     # Beyond so many iterations, another solver is quicker than GMRES.

@@ -36,7 +36,7 @@ class CoarseSpace:
             and space.element.interpolation_ident
             and not all(own.scalars for own in structure.spaces)
         )
-        self._lattices: dict[int, PETSc.Mat] = {}
+        self._lattices: dict[int, PETSc.Mat | None] = {}
 
     def applies(self, problem: LinearizedProblem, blocks: list[ControlBlock]) -> bool:
         tracking = problem.diagonal(STATE)
@@ -68,6 +68,6 @@ class CoarseSpace:
 
     def _bases(self, problem: LinearizedProblem, size: int) -> Iterator[PETSc.Mat | None]:
         if size not in self._lattices:
-            self._lattices[size] = prolongations.lattice(self._structure.state, size)
+            self._lattices[size] = prolongations.lattice(self._structure.state, 3 * size // 2)
         yield self._lattices[size]
         yield prolongations.aggregates(self._structure.state, problem.operator.matrix, 2 * size)

@@ -18,6 +18,7 @@ from sisqo_pde.plan import SolverPlan
 from sisqo_pde.precondition import matching
 from sisqo_pde.precondition.linearized import LinearizedProblem
 from sisqo_pde.sqp.metric import Metric
+from sisqo_pde.state_solvers.base import StateSolver
 from sisqo_pde.state_solvers.diagnosis import probe
 from sisqo_pde.state_solvers.operator import SolverPool
 from sisqo_pde.state_solvers.saddle import Blocks
@@ -106,10 +107,18 @@ class FlowMatching:
         scale = moving.of((shift * (shift + matrix.getDiagonal())).array_r)
         return math.sqrt(abs(skew.dot(skew / scale)) / skew.size)
 
+    @cached_property
+    def _blocks(self) -> Blocks:
+        shift = self._lumps * math.sqrt(math.prod(self._weights))
+        return Blocks(self._fields, self._problem.operator.matrix, shift)
+
+    @property
+    def solvers(self) -> list[StateSolver]:
+        return self._blocks.cycles
+
     def steps(self, plan: SolverPlan) -> CondensedSteps:
         structure, problem, (tracking, source) = self._structure, self._problem, self._weights
-        shift, factor = self._lumps * math.sqrt(tracking * source), math.sqrt(tracking / source)
-        blocks = Blocks(self._fields, problem.operator.matrix, shift)
+        blocks, factor = self._blocks, math.sqrt(tracking / source)
         cost = matching.control_inverse(problem, self._pool)
         state_inverse = times(1 / factor, blocks.apply)
         metric = Metric(

@@ -127,6 +127,7 @@ class MatchingMetric:
         matrix.scale(self._sign)
         matrix.setDiagonal(self._shift, PETSc.InsertMode.ADD)
         self.inverse = pool.rough_solver(matrix, "sisqo_metric_", structure.state)
+        self.solvers = [self.inverse]
         factor = math.sqrt(tracking / source)
         self._cost, self._state_inverse = cost, times(1 / factor, self.inverse.apply)
         self.metric = Metric(

@@ -4,17 +4,19 @@ from functools import cached_property, partial
 from typing import Literal
 
 from sisqo_pde.dofs.matrices import summed
+from sisqo_pde.errors import InputError
 from sisqo_pde.linalg.blocks import Apply
 from sisqo_pde.linalg.elimination import CONTROL
 from sisqo_pde.plan import Samples, Storage
-from sisqo_pde.plan.facts import Basis, OperatorFacts
-from sisqo_pde.precondition import control_metric, matching, metrics, time_modes
+from sisqo_pde.plan.facts import Basis, OperatorFacts, StateSolvers
+from sisqo_pde.precondition import control_metric, metrics, time_modes
 from sisqo_pde.precondition.coarse import CoarseSpace
 from sisqo_pde.precondition.coarse_problem import CoarseProblem
 from sisqo_pde.precondition.curvatures import Curvatures
 from sisqo_pde.precondition.flow_matching import FlowMatching
 from sisqo_pde.precondition.impulses import Impulses
 from sisqo_pde.precondition.linearized import LinearizedProblem
+from sisqo_pde.precondition.matching import MatchingMetric, fits, is_possible
 from sisqo_pde.process.runtime import direct_solver
 from sisqo_pde.spaces.base import ControlBlock, Cost
 from sisqo_pde.spaces.series import SeriesSpace
@@ -101,7 +103,22 @@ class ProblemFacts:
 
     @cached_property
     def matching_fits(self) -> bool:
-        return not self.in_time and (bool(self.flow_matching) or matching.fits(self.problem))
+        return not self.in_time and (bool(self.flow_matching) or fits(self.problem))
+
+    @cached_property
+    def matching(self) -> FlowMatching | MatchingMetric:
+        if not (self.matching_fits or is_possible(self.problem)):
+            raise InputError(
+                "step_solver=minres needs a metric of your own here: the derived one is for a "
+                "symmetric state operator, a tracking term and a cost of the control."
+            )
+        return self.flow_matching or MatchingMetric(self.problem, self._pool)
+
+    def state_solvers(self, matching: bool) -> StateSolvers:
+        solvers = self.matching.solvers if matching else [self.problem.operator.solver()]
+        parts = solvers[0].inner if solvers[0].method == "sequence" else []
+        coarsenings = {kind for solver in solvers for kind in solver.coarsenings}
+        return StateSolvers(tuple(part.method for part in parts), coarsenings)
 
     @cached_property
     def suits_coarse_space(self) -> bool:

@@ -83,12 +83,7 @@ class PdeSolvers:
             return KrylovSteps(metrics.own_metric(self.structure, self.pool), options)
         if plan.preconditioner != "matching":
             return projected_steps(self._parts(facts, plan), options, self.structure.limits)
-        if not (facts.matching_fits or matching.is_possible(facts.problem)):
-            raise InputError(
-                "step_solver=minres needs a metric of your own here: the derived one is for a "
-                "symmetric state operator, a tracking term and a cost of the control."
-            )
-        self._matching = facts.flow_matching or matching.MatchingMetric(facts.problem, self.pool)
+        self._matching = facts.matching
         return self._matching.steps(plan)
 
     def parts(self, point: Linearizable, batch: Batch, samples: Samples) -> ReducedParts:
@@ -187,7 +182,7 @@ class PdeSolvers:
             solution, count, failure = solve_definite(
                 "sisqo_polish_", matrix, self._matching.inverse.apply, rhs, tolerance, enough
             )
-            self.pool.iterations += count
+            self.pool.count(count)
             if not failure:
                 return solution
             if failure.status == "max_seconds":

@@ -3,7 +3,7 @@
 from petsc4py import PETSc
 
 from sisqo_pde.dofs.unknowns import Unknown
-from sisqo_pde.state_solvers import chebyshev, factor, multigrid, saddle  # noqa: F401 - they register
+from sisqo_pde.state_solvers import chebyshev, factor, lattice, saddle  # noqa: F401 - they register
 from sisqo_pde.state_solvers.base import StateSolver, Use
 
 

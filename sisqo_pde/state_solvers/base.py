@@ -19,6 +19,7 @@ from sisqo_pde.linalg.blocks import (
 from sisqo_pde.linalg.breakdown import Breakdown, krylov_breakdown
 from sisqo_pde.linalg.krylov import configure
 from sisqo_pde.linalg.looseness import EXACT, wanted_share
+from sisqo_pde.plan.facts import Coarsening
 from sisqo_pde.process.communicators import has_spare_communicators
 from sisqo_pde.state_solvers.properties import is_symmetric
 
@@ -63,6 +64,21 @@ class StateSolver(ABC):
 
     def solve_transposed(self, rhs: PETSc.Vec) -> PETSc.Vec:
         return self.solve(rhs, transposed=True)
+
+    @property
+    def direct(self) -> bool:
+        """Whether it solves by factors alone."""
+        return self.method == "factor"
+
+    @property
+    def inner(self) -> list["StateSolver"]:
+        """The solvers of its blocks."""
+        return []
+
+    @property
+    def coarsenings(self) -> set[Coarsening]:
+        """Of all multigrid hierarchies in it."""
+        return {kind for solver in self.inner for kind in solver.coarsenings}
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.solve(x).copy(y)
@@ -137,7 +153,12 @@ class KspSolver(StateSolver):
         self._ksp.setOperators(self.matrix, stand_in)
         for matrix in self._ksp.getOperators():
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        self._ksp.setOptionsPrefix(self.prefix)
+        self._prepare(self._ksp.pc)
         configure(self._ksp, self.prefix, defaults)
+
+    def _prepare(self, pc: PETSc.PC) -> None:
+        """Give the preconditioner what no option can."""
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with self._solver() as ksp:

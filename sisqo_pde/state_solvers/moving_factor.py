@@ -60,7 +60,7 @@ class MovingFactor:
     ) -> PETSc.Vec | None:
         """By defect correction from x, to the relative error `share`. None if that is too slow."""
         own, before = self._own, math.inf
-        if own is None or not own.factored or self._last * self._solves > self._work:
+        if own is None or not own.solver().direct or self._last * self._solves > self._work:
             return None
         for count in range(1, _FACTORIZATION):
             defect = residual(x)

@@ -7,12 +7,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.dofs.flow import SaddleFields
+from sisqo_pde.dofs.stages import Stage, stages
 from sisqo_pde.dofs.unknowns import Unknown
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.plan import Planner
 from sisqo_pde.state_solvers import build_solver
 from sisqo_pde.state_solvers.base import StateSolver, Use
-from sisqo_pde.state_solvers.properties import diagonal_sign, is_symmetric
+from sisqo_pde.state_solvers.properties import diagonal_sign, is_symmetric, without_zeros
+from sisqo_pde.state_solvers.sequence import InSequence
 
 _PREFIX = "sisqo_state_"
 _RECYCLED = 3  # factors: those of an iterate, a refused trial point and the next trial
@@ -25,8 +27,26 @@ class SolverPool:
         self.planner = planner
         self.use = use
         self.in_time = in_time
-        self.iterations = 0
+        self._iterations = 0
+        self._stages: dict[tuple[int, ...], tuple[SolverPool, StateOperator]] = {}
         self._lent: list[tuple[weakref.ref[StateOperator], StateSolver]] = []
+
+    @property
+    def iterations(self) -> int:
+        return self._iterations + sum(pool.iterations for pool, _ in self._stages.values())
+
+    def count(self, iterations: int) -> None:
+        self._iterations += iterations
+
+    def stage(self, stage: Stage, whole: PETSc.Mat) -> "StateOperator":
+        """A diagonal block. One that has not changed keeps its solver, as a linear part does."""
+        indices, (pool, last) = stage.part.indices, self._stages.get(stage.fields, (None, None))
+        matrix = without_zeros(whole.createSubMatrix(indices, indices), one_unit=False)
+        if last and last.matrix.equal(matrix):
+            return last
+        pool = pool or SolverPool(self.planner, self.use, self.in_time)
+        self._stages[stage.fields] = pool, StateOperator(matrix, stage.unknown, pool)
+        return self._stages[stage.fields][1]
 
     def rough_method(self, unknown: Unknown) -> str:
         """For an elliptic matrix in a preconditioner."""
@@ -74,6 +94,12 @@ class StateOperator:
         return None if chosen else SaddleFields.of(self.unknown, self.matrix)
 
     @cached_property
+    def stages(self) -> list[Stage]:
+        """Its parts that can be solved in turn, unless the user has chosen a preconditioner."""
+        chosen = PETSc.Options(_PREFIX).hasName("pc_type")
+        return [] if chosen else stages(self.unknown, self.matrix)
+
+    @cached_property
     def has_diagonal(self) -> bool:
         return bool(diagonal_sign(self.matrix))
 
@@ -97,6 +123,9 @@ class StateOperator:
             PETSc.garbage_cleanup(self.unknown.comm)  # frees the factors of earlier points
             if method == "factor":
                 self._solver = pool.factor(self)
+            elif method == "sequence":
+                blocks = [(stage, pool.stage(stage, self.matrix)) for stage in self.stages]
+                self._solver = InSequence(self.matrix, _PREFIX, self.unknown, blocks)
             else:
                 self._solver = build_solver(self.matrix, _PREFIX, method, self.unknown)
         return self._solver
@@ -116,7 +145,7 @@ class StateOperator:
             if not (stalled and self._pool.planner.give_up("blocks")):
                 raise
         finally:
-            self._pool.iterations += solver.iterations - before
+            self._pool.count(solver.iterations - before)
         return self.solve(rhs, transposed)
 
     def solve_transposed(self, rhs: PETSc.Vec) -> PETSc.Vec:
@@ -130,5 +159,5 @@ class StateOperator:
 
     def cycle(self, rhs: PETSc.Vec, transposed: bool = False) -> PETSc.Vec:
         """One V-cycle, where it solves by multigrid."""
-        self._pool.iterations += 1
+        self._pool.count(1)
         return self.solver().cycle(rhs, transposed)

@@ -13,51 +13,17 @@ from petsc4py import PETSc
 
 from sisqo_pde.dofs.flow import SaddleFields
 from sisqo_pde.dofs.matrices import diagonal_matrix, matrix_bytes, pruned, summed
-from sisqo_pde.linalg.blocks import Apply, Shell, applied
+from sisqo_pde.linalg.blocks import Shell, applied
 from sisqo_pde.linalg.breakdown import Breakdown
-from sisqo_pde.linalg.krylov import configure, run_krylov
+from sisqo_pde.linalg.krylov import run_krylov
 from sisqo_pde.linalg.looseness import wanted_share
 from sisqo_pde.state_solvers.base import StateSolver
-from sisqo_pde.state_solvers.multigrid import GAMG, SCALAR_SMOOTHER
+from sisqo_pde.state_solvers.lattice import VCycle
 from sisqo_pde.state_solvers.properties import without_zeros
 
 _VISCOUS = 0.6  # the weight of the inverse diagonal
 _LOWEST = 4.0  # times viscosity over the square of the domain's size: the least Q per mass
 _MOST_ITERATIONS = 400
-
-
-def _gamg(matrix: PETSc.Mat, prefix: str) -> Apply:
-    ksp, options = PETSc.KSP().create(matrix.comm), GAMG | SCALAR_SMOOTHER
-    ksp.setOperators(matrix)
-    configure(
-        ksp, prefix, options | {"ksp_type": "preonly", "mg_levels_pc_sor_omega": _damping(matrix)}
-    )
-    return ksp.solve
-
-
-def _damping(matrix: PETSc.Mat) -> float:
-    """Across ranks a sweep is block Jacobi, which can diverge undamped."""
-    return 1.0 if matrix.comm.size == 1 else 0.8
-
-
-def _cycle(matrix: PETSc.Mat, coarse: PETSc.Mat | None) -> Apply:
-    """GAMG is poor on higher degrees, so `coarse` takes the residual to degree 1 first."""
-    if not coarse:
-        return _gamg(matrix, "sisqo_velocity_")
-    below = _gamg(without_zeros(matrix.ptap(coarse)), "sisqo_velocity_")
-    (pull, residual), change = coarse.createVecs(), coarse.createVecRight()
-    sweeps, omega = PETSc.Mat.SORType, _damping(matrix)
-
-    def apply(x: PETSc.Vec, y: PETSc.Vec) -> None:
-        matrix.SOR(x, y, omega, sweeps.LOCAL_FORWARD_SWEEP | sweeps.ZERO_INITIAL_GUESS)
-        matrix.mult(y, residual)
-        residual.aypx(-1.0, x)
-        coarse.multTranspose(residual, pull)
-        below(pull, change)
-        coarse.multAdd(change, y, y)
-        matrix.SOR(x, y, omega, sweeps.LOCAL_BACKWARD_SWEEP)
-
-    return apply
 
 
 class Blocks:
@@ -68,7 +34,7 @@ class Blocks:
     ) -> None:
         self.fields, pressure, moving = fields, fields.pressure, fields.moving
         self.velocity: list[PETSc.Mat] = []
-        self._cycles: list[Apply] = []
+        self._cycles: list[VCycle] = []
         diagonals, masses = [], []
         for part, nodes in zip(fields.velocity, fields.nodes, strict=True):
             block = without_zeros(matrix.createSubMatrix(part.indices, part.indices))
@@ -84,7 +50,7 @@ class Blocks:
             if self.velocity and nodes is fields.nodes[0] and block.equal(self.velocity[0]):
                 block, cycle = self.velocity[0], self._cycles[0]
             else:
-                cycle = _cycle(block, nodes.from_vertices)
+                cycle = VCycle(block, "sisqo_velocity_", nodes.unknown)
             self.velocity.append(block)
             self._cycles.append(cycle)
         self.gradient = pruned(matrix.createSubMatrix(moving.indices, pressure.indices))
@@ -105,15 +71,19 @@ class Blocks:
             raise Breakdown("singular_operator", "A node of the pressure acts on no free velocity.")
         held = laplacian.getDiagonal() * own / self.weights
         self.laplacian = summed([laplacian, diagonal_matrix(held)])
-        self._smooth = _gamg(self.laplacian, "sisqo_pressure_")
+        self._smooth = VCycle(self.laplacian, "sisqo_pressure_", fields.pressure_nodes)
+
+    @property
+    def cycles(self) -> list[StateSolver]:
+        return [*self._cycles, self._smooth]
 
     def on_pressure(self, residual: PETSc.Vec) -> PETSc.Vec:
         """About the inverse of the Schur complement, without its sign."""
-        return applied(self._smooth, residual) + (residual / self.weights) * _VISCOUS
+        return applied(self._smooth.apply, residual) + (residual / self.weights) * _VISCOUS
 
     def on_velocity(self, residual: np.ndarray, found: np.ndarray) -> None:
         for part, cycle in zip(self.fields.velocity, self._cycles, strict=True):
-            found[part.at] = applied(cycle, part.of(residual)).array_r
+            found[part.at] = applied(cycle.apply, part.of(residual)).array_r
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Block diagonal, and so definite."""
@@ -187,6 +157,10 @@ class Saddle(StateSolver):
         return run_krylov(
             "sisqo_saddle_", options, operator, precondition, scaled, lambda _, __, r: r <= bound
         )
+
+    @property
+    def inner(self) -> list[StateSolver]:
+        return self._blocks.cycles
 
     @cached_property
     def _mirror(self) -> "Saddle":
