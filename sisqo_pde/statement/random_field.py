@@ -9,7 +9,7 @@ directions that it hardly matters which they are.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -20,12 +20,12 @@ from sisqo_pde.errors import InputError
 from sisqo_pde.sampling.draws import VERSION, current_version
 from sisqo_pde.sampling.sources import MOST_SAMPLES
 from sisqo_pde.statement.values import require_count
+from sisqo_pde.statement.waves import Points
 
 type Field = Callable[[np.ndarray], np.ndarray]
 
 _MOST_WAVES = 100_000  # each costs a cosine at every node, in every sample
 
-_CHUNK = 128  # points whose phases stay in the processor's cache
 _STEPS = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1  # multiples of these fill [0, 1) evenly
 
 
@@ -47,18 +47,26 @@ def _stratified(noise: _Noise, nu: float, flat: bool) -> tuple[np.ndarray, np.nd
     """
     count = len(noise.offsets)
     index, power = np.arange(count), min(3.0, count**0.25)
-    place = np.clip((index + noise.offsets) / count, 1e-9, 1 - 1e-9)
-    odds = ((1 - place) / place) ** power  # against a wave being shorter, in the plane of x and y
-    weights = power * odds / ((1 + odds) ** 2 * place * (1 - place) * count)
-    turn, height = (np.outer(_STEPS, index) + scipy.special.ndtr(noise.normals[:2, :1])) % 1
+    place = ((index + noise.offsets) / count).clip(1e-9, 1 - 1e-9)
+    rest = 1 - place
+    odds = (rest / place) ** power  # against a wave being shorter, in the plane of x and y
+    weights = power / count * odds / ((1 + odds) ** 2 * place * rest)
+    shifts, numbers = scipy.special.ndtr(noise.normals[:2, 0]), np.zeros((3, count))
+    square = 2 * np.log1p(odds)
     if math.isfinite(nu):  # Student's t in the plane, and then along z given that
-        square = 2 * nu * np.expm1(np.log1p(odds) / nu)
-        along = 0 * square if flat else scipy.special.stdtrit(2 * nu + 2, (1 + height) / 2)
-        along *= np.sqrt((2 * nu + square) / (2 * nu + 2))
-    else:
-        square, along = 2 * np.log1p(odds), scipy.special.ndtri((1 + height) / 2)
-    plane = np.sqrt(square) * [np.cos(np.pi * turn), np.sin(np.pi * turn)]
-    return np.vstack([plane, np.copysign(along, noise.normals[2])]), weights
+        square = 2 * nu * np.expm1(square / (2 * nu))
+    turn = np.pi * ((_STEPS[0] * index + shifts[0]) % 1)
+    numbers[0], numbers[1] = np.cos(turn), np.sin(turn)
+    numbers *= np.sqrt(square)
+    if not flat:
+        height = (1 + (_STEPS[1] * index + shifts[1]) % 1) / 2
+        if math.isfinite(nu):
+            along = scipy.special.stdtrit(2 * nu + 2, height)
+            along *= np.sqrt((2 * nu + square) / (2 * nu + 2))
+        else:
+            along = scipy.special.ndtri(height)
+        numbers[2] = np.copysign(along, noise.normals[2])
+    return numbers, weights
 
 
 def _released(noise: _Noise, nu: float) -> np.ndarray:
@@ -163,22 +171,28 @@ class RandomField:
         else:
             numbers, weights = _stratified(noise, self.smoothness, flat)
             amplitudes = noise.amplitudes * np.sqrt(weights)
-        lengths = np.resize(self.length, 3) if np.ndim(self.length) else np.full(3, self.length)
-        return np.vstack([numbers / (2 * np.pi * lengths[:, None]), noise.phases]), amplitudes
+        turns = np.empty((4, self.waves))
+        turns[:3], turns[3] = numbers / self._periods, noise.phases
+        return turns, amplitudes
+
+    @cached_property
+    def _periods(self) -> np.ndarray:
+        """Of the wave number 1, along each axis."""
+        return 2 * np.pi * np.resize(self.length, 3)[:, None]
+
+    @cached_property
+    def _latest(self) -> list[Points]:
+        """Sample after sample is taken at the same points."""
+        return []
 
     def _at(self, noise: _Noise, x: np.ndarray) -> np.ndarray:
-        turns, amplitudes = self._waves(noise, flat=not x[2:].any())
-        points = np.ones((x.shape[1], 4))
-        points[:, : len(x)] = x.T
-        normal = np.empty(len(points))
-        for first in range(0, len(points), _CHUNK):
-            phases = points[first : first + _CHUNK] @ turns
-            phases -= np.rint(phases)
-            # Single precision is ten times faster, and after the reduction good to 1e-7.
-            cosines = np.cos(np.float32(2 * np.pi) * phases.astype(np.float32))
-            normal[first : first + _CHUNK] = cosines.astype(float) @ amplitudes
-        mean, std = (np.asarray(a(x) if callable(a) else a) for a in (self.mean, self.std))
-        self._check(mean, std)
+        if not (self._latest and np.array_equal(self._latest[0].x, x)):
+            self._latest[:] = [Points(x, self.waves)]
+        [points] = self._latest
+        normal = points.sum(*self._waves(noise, points.flat))
+        mean, std = (np.asarray(a(x)) if callable(a) else a for a in (self.mean, self.std))
+        if callable(self.mean) or callable(self.std):
+            self._check(mean, std)
         if not self.lognormal:
             return mean + std * normal
         variance = np.log1p((std / mean) ** 2)
