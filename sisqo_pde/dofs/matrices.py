@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy import sparse
 
+from sisqo_pde.dofs.patterns import Filled, compressed_rows
 from sisqo_pde.linalg.blocks import Block, Layout, Shell, block_matrix
 
 
@@ -52,11 +53,17 @@ class MatrixSum:
         if isinstance(self._total, PETSc.Mat):  # `collect` has given the last one away
             self._total = self._total.duplicate() if self._total.assembled else self._total
         else:
-            self._total.set_value(0.0)
+            self._total.data.fill(0.0)
 
     def add(self) -> None:
         assemble = fem_petsc if isinstance(self._total, PETSc.Mat) else fem
         assemble.assemble_matrix(self._total, self._form)
+
+    @property
+    def values(self) -> np.ndarray | None:
+        """In the order of the collected matrix, if they can be had without it."""
+        plain = not isinstance(self._total, PETSc.Mat) and self._form.mesh.comm.size == 1
+        return self._total.data if plain else None
 
     def collect(self) -> PETSc.Mat:
         """The sum over all ranks, in a matrix that the caller owns."""
@@ -110,8 +117,11 @@ def summed(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
 
 def pruned(matrix: PETSc.Mat, negligible: float = 0.0) -> PETSc.Mat:
     """A copy that stores only the entries above `negligible`."""
-    starts, columns, values = matrix.getValuesCSR()
-    kept = np.flatnonzero(~(abs(values) <= negligible))  # a NaN stays
+    starts, columns, values = compressed_rows(matrix)
+    stored = ~(abs(values) <= negligible)  # a NaN stays
+    if isinstance(matrix, Filled) and matrix.pattern:
+        return matrix.pattern.part(values, stored)
+    kept = np.flatnonzero(stored)
     rows = kept.searchsorted(starts), columns[kept], values[kept]
     return from_rows(*rows, size=matrix.sizes, comm=matrix.comm)
 

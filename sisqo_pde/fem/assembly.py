@@ -18,7 +18,8 @@ from sisqo_pde.dofs.components import (
     split_by_components,
 )
 from sisqo_pde.dofs.matrices import MatrixSum
-from sisqo_pde.dofs.unknowns import Variable, projected, pulled
+from sisqo_pde.dofs.patterns import Extraction
+from sisqo_pde.dofs.unknowns import Unknown, Variable, projected, pulled
 from sisqo_pde.fem.random_inputs import RandomInputs
 from sisqo_pde.fem.rewriting import without_cubes
 from sisqo_pde.linalg.blocks import Block, Shell, scaled
@@ -44,14 +45,19 @@ def _same_dofs(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
 
 
 class Assembler:
-    """What all forms of a problem share. `variables` are the functions that change."""
+    """What all forms of a problem share. `variables` are the functions that change.
+
+    If the PDE is `random`, its matrices are assembled for each of many samples.
+    """
 
     def __init__(
         self,
         entity_maps: list[mesh.EntityMap],
         slots: RandomInputs,
         variables: Collection[fem.Function],
+        random: bool = False,
     ) -> None:
+        self.random = random
         self._entity_maps, self.slots, self.variables = entity_maps, slots, variables
         self._masses: list[tuple[fem.FunctionSpace, PETSc.Mat]] = []
         self._patterns: list[tuple[fem.FunctionSpace, cpp.la.SparsityPattern]] = []
@@ -242,6 +248,7 @@ class MatrixTerm(Term):
         super().__init__(assembler, form)
         self.rows, self.columns = rows, columns
         self._full: MatrixSum | ComponentSum | None = None
+        self._extraction: Extraction | None = None
         self._space, self._collected = rows.function.function_space, False
         # Source, tracking and cost are often multiples of one mass matrix.
         self._is_multiple = (
@@ -274,6 +281,8 @@ class MatrixTerm(Term):
 
     def collect(self) -> list[Block]:
         """New matrices, by the parts of x."""
+        if self._collected and (block := self._extracted()):
+            return [block]
         full = self._full.collect() if self._full else self._assembler.mass(self._space)
         if not (self.varies or self._collected):  # it may never be assembled again
             self._full = None
@@ -289,6 +298,24 @@ class MatrixTerm(Term):
                 block.matrix.scale(multiple)
             blocks.append(block)
         return blocks
+
+    def _extracted(self) -> Block | None:
+        """Where the block only picks entries of the whole matrix, that need not be made."""
+        full, (i, rows), (j, columns) = (
+            self._full,
+            *(next(iter(side.lifts.items())) for side in (self.rows, self.columns)),
+        )
+        if not (self._picks and isinstance(full, MatrixSum) and full.values is not None):
+            return None
+        if self._extraction is None:
+            self._extraction = Extraction(full.collect(), lambda m: projected(m, rows, columns))
+        return Block(i, j, self._extraction(full.values))
+
+    @cached_property
+    def _picks(self) -> bool:
+        lifts = [*self.rows.lifts.values(), *self.columns.lifts.values()]
+        plain = all(isinstance(lift, Unknown) and lift.ties is None for lift in lifts)
+        return self._assembler.random and plain and len(lifts) == 2
 
 
 def assemble(

@@ -95,7 +95,6 @@ class Discretization:
         """`random`: some inputs will be samples, whose compatibility could not be checked."""
         hold_communicators(problem.meshes)
         self.problem, self.comm, self._slots = problem, problem.comm, slots
-        self.random = random
         self.mesh = problem.state.function_space.mesh
         functions = {
             given: as_function(given, self.mesh) for given in problem.per_control("control")
@@ -110,7 +109,7 @@ class Discretization:
             *problem.mapped_fields,
         }
         maps = [given.entity_map for given in functions if hasattr(given, "entity_map")]
-        self.assembler = Assembler(maps, slots, moving)
+        self.assembler = Assembler(maps, slots, moving, random)
         if problem.shape is not None and self.mesh.topology.dim == 3:  # that may take a minute
             self.assembler.progress = CompileProgress(self.comm)
         self.fixed = ~_unfixed(problem)  # among all local entries of the state
@@ -276,6 +275,7 @@ class Discretization:
             for v in self.variables
             if v.function not in self._sensors
         ]
+        self.jacobian_inputs = [set().union(*(t.inputs for t in terms)) for terms in self.jacobian]
         steered = any(self.jacobian[CONTROL:]) or len(self.variables[STATE].lifts) > 1
         for name, found in (("state", self.jacobian[STATE]), ("control", steered)):
             if not found:

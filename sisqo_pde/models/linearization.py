@@ -45,24 +45,20 @@ class Linearization(ABC):
 
     def retire(self) -> None:
         """Nothing else has its operator, and the next one may take over the factor."""
-        for kept in (self.derivatives, self.setting.kept):
-            if STATE in kept:
-                kept[STATE][STATE].retire()
+        if STATE in self.derivatives:
+            self.operator.retire()
 
     def _derivative(self, variable: int) -> dict[int, Any]:
         """By one variable, as a matrix for each part of x."""
         if variable in self.derivatives:
             return self.derivatives[variable]
-        forms, terms = self._forms, self._forms.jacobian[variable]
-        inputs = set().union(*(term.inputs for term in terms))
+        forms, inputs = self._forms, self._forms.jacobian_inputs[variable]
         owner = self.setting.owner(inputs)
-        if not any(term.varies for term in terms):
+        if not any(term.varies for term in forms.jacobian[variable]):
             if variable not in owner.kept:
-                self.load()
                 owner.kept[variable] = self._assembled(variable, constant=True)
-            return owner.kept[variable]
-        self.load()
-        if forms.random and owner is not self.setting and inputs.isdisjoint(forms.states):
+            found = owner.kept[variable]
+        elif forms.assembler.random and owner is not self.setting and not inputs & forms.states:
             found = self._shared(variable, owner)
         else:
             found = self._assembled(variable, constant=False)
@@ -75,6 +71,7 @@ class Linearization(ABC):
         So it is the same for all samples under `owner`, for as long as those controls are.
         """
         forms, key = self._forms, ("at the latest controls", variable)
+        self.load()
         values = _variable_values(forms, forms.jacobian[variable])
         same = key in owner.kept and all(map(np.array_equal, owner.kept[key][0], values))
         if not forms.comm.allreduce(same, op=MPI.LAND):
@@ -83,6 +80,7 @@ class Linearization(ABC):
         return owner.kept[key][1]
 
     def _assembled(self, variable: int, constant: bool) -> dict[int, Any]:
+        self.load()
         forms = self._forms
         groups = assemble(forms.jacobian[variable], forms.assembler.slots, None)
         blocks = [block for group in groups for block in group]
@@ -90,8 +88,9 @@ class Linearization(ABC):
         found = {j: summed([b.matrix for b in blocks if b.column == j]) for j in parts}
         if variable == STATE:
             matrix = forms.null_space.operator(found[STATE])
-            matrix = without_zeros(matrix, len(forms.state.parts) == 1) if constant else matrix
             assert self._pool
+            if constant and not self._pool.tries_band(matrix, forms.state):
+                matrix = without_zeros(matrix, len(forms.state.parts) == 1)
             found[STATE] = StateOperator(matrix, forms.state, self._pool)
         return found
 

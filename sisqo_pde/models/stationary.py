@@ -62,16 +62,19 @@ class StationaryModel(FormModel):
     def residual(self, x: PETSc.Vec, setting: InputValues) -> PETSc.Vec:
         forms = self.forms
         forms.load(x, setting)
-        total = forms.loads if self._is_at_rest() else forms.residual
+        total = forms.loads if self.is_at_rest() else forms.residual
         total.clear()
         add_means(total.terms, self.slots, None)
         return forms.null_space.residual(total.collect()[STATE], x.array_r)
 
-    def _is_at_rest(self) -> bool:
-        """Each sample of an affine PDE starts from zero, so its loads are worth a form."""
-        if not (self.forms.random and self.affine):
+    def is_at_rest(self) -> bool:
+        """Whether the forms of a random, affine PDE hold a state of zero, also on the boundary.
+
+        Each of its samples starts there, so `loads` are worth forms of their own.
+        """
+        if not (self.forms.assembler.random and self.affine):
             return False
-        return not self.comm.allreduce(self.forms.state.function.x.array.any(), op=MPI.LOR)
+        return not self.comm.allreduce(bool(self.forms.state.function.x.array.any()), op=MPI.LOR)
 
     def at(self, x: PETSc.Vec, setting: InputValues | None = None) -> "StationaryPoint":
         return StationaryPoint(self, x, setting or self.setting)

@@ -3,6 +3,7 @@
 import os
 import resource
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -29,7 +30,8 @@ def _read(path: Path) -> str:
 
 def resident_memory() -> int:
     """Bytes that this process holds now, or at its peak where the system does not tell."""
-    if pages := _read(Path("/proc/self/statm")).split():
-        return int(pages[1]) * os.sysconf("SC_PAGE_SIZE")
+    # A text file would take several times as long, and each kept sample asks.
+    with suppress(OSError, IndexError), open("/proc/self/statm", "rb", buffering=0) as file:
+        return int(file.read(100).split()[1]) * os.sysconf("SC_PAGE_SIZE")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak if sys.platform == "darwin" else 1024 * peak

@@ -12,13 +12,16 @@ from sisqo_pde.process.failure import watchdog
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank if the block raises on any. The block must not communicate."""
+    if comm.size == 1:
+        yield
+        return
     failure: Exception | None = None
     try:
         yield
     except Exception as error:
         failure = error
     # A user's code may communicate after all. The other ranks then wait in it for this one.
-    timer = watchdog(failure) if failure is not None and comm.size > 1 else None
+    timer = watchdog(failure) if failure is not None else None
     first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
     if timer:
         timer.cancel()

@@ -24,7 +24,8 @@ from sisqo_pde.process.communicators import has_spare_communicators
 from sisqo_pde.state_solvers.properties import is_symmetric
 
 type PetscOptions = dict[str, object]
-type Use = Literal["brief", "normal", "heavy"]  # some tens of solves, about 100, or several 100
+# The solves that a solver serves: two or three, some tens, about 100, or several 100.
+type Use = Literal["once", "brief", "normal", "heavy"]
 
 FACTORS = ("lu", "cholesky", "redundant")
 

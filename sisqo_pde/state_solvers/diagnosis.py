@@ -1,7 +1,8 @@
 """Name what makes an operator singular, or say what was ruled out."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import combinations
+from typing import Any
 
 from mpi4py import MPI
 
@@ -22,6 +23,18 @@ _NEW_START = (
 def probe(matrix: PETSc.Mat, number: int = 0) -> PETSc.Vec:
     """A random vector that is the same in each run."""
     return noise_like(matrix.createVecRight(), number)
+
+
+def inverts(
+    vector: Any, product: Callable[[Any], Any], solve: Callable[[Any], Any], norm: Callable
+) -> bool:
+    """Whether a factor is accurate on a `probe`, or its array. That of a singular matrix is not."""
+    solution = solve(vector)
+    residual = product(solution) - vector
+    if norm(residual) <= 1e-5 * norm(vector):
+        return True
+    # Rows in different units leave a large residual too, but then refinement converges.
+    return bool(norm(solve(residual)) < 1e-5 * norm(solution))
 
 
 def low_energy_modes(unknown: Unknown) -> list[PETSc.Vec]:

@@ -1,6 +1,7 @@
 """A sparse factorization, by PETSc itself or by a package that pivots."""
 
 import math
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -8,19 +9,20 @@ from petsc4py import PETSc
 from sisqo_pde.dofs.matrices import (
     matrix_bytes,
 )
+from sisqo_pde.dofs.patterns import compressed_rows
 from sisqo_pde.errors import InputError
 from sisqo_pde.linalg.blocks import (
     applied,
 )
 from sisqo_pde.process.runtime import direct_solver
 from sisqo_pde.state_solvers.base import FACTORS, PetscOptions, Use, krylov_options
-from sisqo_pde.state_solvers.diagnosis import probe, why_singular
+from sisqo_pde.state_solvers.diagnosis import inverts, probe, why_singular
 from sisqo_pde.state_solvers.multigrid import Multigrid
 from sisqo_pde.state_solvers.properties import is_symmetric
 
 # In 2D, PETSc's own factor is four times quicker to apply than that of MUMPS, but slow to compute.
 # It pays up to these numbers of unknowns.
-_OWN_FACTOR: dict[Use, int] = {"brief": 30_000, "normal": 150_000, "heavy": 1_200_000}
+_OWN_FACTOR: dict[Use, int] = {"once": 2000, "brief": 30_000, "normal": 150_000, "heavy": 1_200_000}
 _PRECONDITIONERS = ("sisqo_metric_", "sisqo_control_", "sisqo_modes_")  # need not be exact
 _SMALL = 5000  # unknowns that each rank can factor for itself
 _BLOCK = 16  # columns. MUMPS takes a quarter of the time for each, and more only cost memory
@@ -111,13 +113,8 @@ class Factor(Multigrid):
         )
 
     def _accurate(self) -> bool:
-        vector = probe(self.matrix)
-        solution = applied(self._ksp.solve, vector)
-        residual = self.matrix @ solution - vector
-        if residual.norm() <= 1e-5 * vector.norm():
-            return True
-        # Rows in different units leave a large residual too, but then refinement converges.
-        return bool(applied(self._ksp.solve, residual).norm() < 1e-5 * solution.norm())
+        solve = partial(applied, self._ksp.solve)
+        return inverts(probe(self.matrix), self.matrix.__matmul__, solve, PETSc.Vec.norm)
 
     def refactor(self, matrix: PETSc.Mat) -> bool:
         """Become the factor of a matrix of the same pattern, with the symbolic work kept.
@@ -126,7 +123,7 @@ class Factor(Multigrid):
         """
         if not self._ksp or self._ksp.getType() != "preonly":
             return False
-        patterns = (m.getValuesCSR()[:2] for m in (self.matrix, matrix))
+        patterns = (compressed_rows(m)[:2] for m in (self.matrix, matrix))
         unlike = self.unknown.comm.allreduce(not all(map(np.array_equal, *patterns)))
         if (
             unlike

@@ -1,6 +1,9 @@
 """The state operator of a PDE at one point, and the solver that the plan gives it."""
 
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 
 import numpy as np
@@ -12,12 +15,24 @@ from sisqo_pde.dofs.unknowns import Unknown
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.plan import Planner
 from sisqo_pde.state_solvers import build_solver
+from sisqo_pde.state_solvers.band import Band
 from sisqo_pde.state_solvers.base import StateSolver, Use
 from sisqo_pde.state_solvers.properties import diagonal_sign, is_symmetric, without_zeros
 from sisqo_pde.state_solvers.sequence import InSequence
 
 _PREFIX = "sisqo_state_"
 _RECYCLED = 3  # factors: those of an iterate, a refused trial point and the next trial
+_once: ContextVar[bool] = ContextVar("once", default=False)
+
+
+@contextmanager
+def used_once(once: bool) -> Iterator[None]:
+    """Whether the factors that are made meanwhile will be dropped after a few solves."""
+    token = _once.set(once)
+    try:
+        yield
+    finally:
+        _once.reset(token)
 
 
 class SolverPool:
@@ -27,6 +42,7 @@ class SolverPool:
         self.planner = planner
         self.use = use
         self.in_time = in_time
+        self.only_bands = True  # so far. Other solvers may hold MPI communicators
         self._iterations = 0
         self._stages: dict[tuple[int, ...], tuple[SolverPool, StateOperator]] = {}
         self._lent: list[tuple[weakref.ref[StateOperator], StateSolver]] = []
@@ -56,7 +72,28 @@ class SolverPool:
     def rough_solver(self, matrix: PETSc.Mat, prefix: str, unknown: Unknown) -> StateSolver:
         return build_solver(matrix, prefix, self.rough_method(unknown), unknown)
 
+    @cached_property
+    def _allows_bands(self) -> bool:
+        """They pay where there are many operators. A user's PETSc options need a KSP."""
+        return self.planner.rules.random and not PETSc.Options(_PREFIX).getAll()
+
+    @property
+    def _present_use(self) -> Use:
+        return "once" if _once.get() else self.use
+
+    def tries_band(self, matrix: PETSc.Mat, unknown: Unknown) -> bool:
+        """If the plan is to factor the matrix."""
+        return self._allows_bands and Band.fits(matrix, unknown, self._present_use)
+
     def factor(self, operator: "StateOperator") -> StateSolver:
+        use = self._present_use
+        if self.tries_band(operator.matrix, operator.unknown):
+            band = Band(operator.matrix, _PREFIX, operator.unknown, use)
+            if band.factor:
+                return band
+        return self._sparse_factor(operator, use)
+
+    def _sparse_factor(self, operator: "StateOperator", use: Use) -> StateSolver:
         """With the ordering and symbolic analysis of one that its operator no longer needs."""
         unknown = operator.unknown
         owners = ((reference(), solver) for reference, solver in self._lent)
@@ -64,11 +101,11 @@ class SolverPool:
         # Python's collector runs at other times on each rank.
         used = [any(votes) for votes in zip(*unknown.comm.allgather(used), strict=True)]
         found = None if all(used) else self._lent.pop(used.index(False))[1]
-        if not (found and found.refactor(operator.matrix)):
+        if not (found and found.use == use and found.refactor(operator.matrix)):
             found = None
             PETSc.garbage_cleanup(unknown.comm)  # before its successor takes memory
             # On a copy, since `refactor` overwrites it and others may still read the original.
-            found = build_solver(operator.matrix.copy(), _PREFIX, "factor", unknown, self.use)
+            found = build_solver(operator.matrix.copy(), _PREFIX, "factor", unknown, use)
         self._lent = [*self._lent, (weakref.ref(operator), found)][-_RECYCLED:]
         return found
 
@@ -110,12 +147,14 @@ class StateOperator:
 
     @property
     def factored(self) -> bool:
-        return self._solver is not None and self._solver.method == "factor"
+        return self._solver is not None and self._solver.method in ("factor", "band")
 
     def uses(self, solver: StateSolver) -> bool:
         return self._solver is solver
 
     def solver(self) -> StateSolver:
+        if self._solver and self.factored:
+            return self._solver
         pool = self._pool
         method = pool.planner.state_method(self)
         if not (self._solver and self._solver.method == method):
@@ -128,6 +167,7 @@ class StateOperator:
                 self._solver = InSequence(self.matrix, _PREFIX, self.unknown, blocks)
             else:
                 self._solver = build_solver(self.matrix, _PREFIX, method, self.unknown)
+            pool.only_bands &= isinstance(self._solver, Band)
         return self._solver
 
     def retire(self) -> None:

@@ -27,6 +27,7 @@ from sisqo_pde.sqp.model import PdePoint
 from sisqo_pde.statement.analysis import depends
 from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.statement.terminals import reads
+from sisqo_pde.uncertainty.banded import BandedTerms
 from sisqo_pde.uncertainty.failure import FAILURES, SampleFailure
 from sisqo_pde.uncertainty.fields import RandomFields
 from sisqo_pde.uncertainty.nominal import Nominal
@@ -35,7 +36,6 @@ from sisqo_pde.uncertainty.passes import Passes
 from sisqo_pde.uncertainty.risk import Mean, measure_of
 from sisqo_pde.uncertainty.state_bounds import SampleBounds
 from sisqo_pde.uncertainty.steps import RandomSolvers
-from sisqo_pde.uncertainty.terms import SteadyTerms
 
 _EVALUATED = 1000  # samples, by default
 
@@ -61,7 +61,7 @@ class RandomModel:
         random = nominal.slots.terminals
         varies = reads(problem.bcs, random, self.comm) or depends(problem.objective, random)
         self.terms = (
-            SteadyTerms(inner, nominal.setting, random, one_objective=not varies)
+            BandedTerms(inner, nominal.setting, random, one_objective=not varies)
             if isinstance(inner, StationaryModel)
             else ReducedModel(inner, nominal.setting)
         )

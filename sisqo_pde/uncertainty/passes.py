@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import batched
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
@@ -17,6 +17,7 @@ from sisqo_pde.fem.random_inputs import RandomInputs
 from sisqo_pde.linalg.blocks import filled
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.deadline import check_time
+from sisqo_pde.models.interface import PdeModel
 from sisqo_pde.options import Options
 from sisqo_pde.process.communicators import has_spare_communicators
 from sisqo_pde.process.groups import Team
@@ -24,6 +25,7 @@ from sisqo_pde.process.memory import node_memory, resident_memory
 from sisqo_pde.reduced.model import FullModel, ReducedModel
 from sisqo_pde.sampling.batches import Batch, drawn, whole_sum
 from sisqo_pde.sampling.sources import FiniteSum, Source
+from sisqo_pde.state_solvers.operator import used_once
 from sisqo_pde.uncertainty.failure import SampleFailure
 from sisqo_pde.uncertainty.terms import SteadyTerms, gradients, products
 
@@ -68,17 +70,24 @@ class _Shelves:
     def find(self, name: int) -> _Entry | None:
         return self.lasting.get(name) or self.passing.get(name)
 
-    def have_room(self) -> bool:
-        """Freed memory may stay with the process, so it is measured until it first runs out."""
+    @property
+    def full(self) -> bool:
+        return len(self.lasting) + len(self.passing) >= self._capacity
+
+    def have_room(self, communicators: bool) -> bool:
+        """Freed memory may stay with the process, so it is measured until it first runs out.
+
+        `communicators` says whether terms may hold some.
+        """
         count = len(self.lasting) + len(self.passing)
         if math.isinf(self._capacity) and count > self._tried:
             self._tried = count
             full = resident_memory() - self._floor >= self._budget
-            if count.bit_count() == 1 or count % 32 == 0:
+            if communicators and (count.bit_count() == 1 or count % 32 == 0):
                 full |= not has_spare_communicators(self._comm, _SPARE_COMMUNICATORS)
             if self._comm.allreduce(full, op=MPI.LOR):
                 self._capacity = max(count - 1, 0)
-        return count < self._capacity
+        return not self.full
 
 
 def _ranks_here(comm: MPI.Comm) -> int:
@@ -106,6 +115,8 @@ class Passes:
         self._comm, self._like, self._team = terms.inner.comm, like, team
         self._shelves = _Shelves(self._comm, options.sample_memory)
         self.whole = whole_sum(self._comm, source) if isinstance(source, FiniteSum) else None
+        self._pool = cast(PdeModel, terms.inner).solvers.pool
+        self._own_operators = isinstance(terms, SteadyTerms) and not terms.one_operator
         self.below: Sequence[Passes] = ()  # those of coarser meshes
         self.place = ""  # words for a message, if this is one of them
         self._given: Batch | None = None  # it may have stored what a stream cannot repeat
@@ -308,17 +319,18 @@ class Passes:
             check_time()
             for name in dict.fromkeys(block.values()):
                 entries[name] = shelves.find(name) or self._entry(name, read)
-            self._move([entry for entry in entries.values() if entry.version != self._version])
-            found = find(list(block), [entries[name].term for name in block.values()])
+            passing = (shelf is None or shelves.full) and not any(map(shelves.find, entries))
+            with used_once(passing and self._own_operators):
+                self._move([entry for entry in entries.values() if entry.version != self._version])
+                found = find(list(block), [entries[name].term for name in block.values()])
         except Breakdown as cause:
-            named = bool(entries) and cause.status != "max_seconds"
-            raise SampleFailure(
-                cause.status, f"Sample {name} fails{self.place}. " * named + str(cause)
-            ) from None
+            named = entries and cause.status != "max_seconds"
+            subject = f"Sample {[*entries][-1]} fails{self.place}. " if named else ""
+            raise SampleFailure(cause.status, subject + str(cause)) from None
         for name, entry in entries.items():
             if shelves.find(name):
                 continue
-            if shelf is not None and shelves.have_room():
+            if shelf is not None and shelves.have_room(not self._pool.only_bands):
                 shelf[name] = entry
             else:
                 self.terms.discard(entry.term, self._x)

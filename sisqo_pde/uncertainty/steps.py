@@ -26,7 +26,7 @@ from sisqo_pde.uncertainty.objective import Objective
 
 _INNER_TOLERANCE = 0.03
 _MOST_INNER = 50
-_LEAST_SAMPLES = 12  # in a Hessian. With fewer, the nominal one costs more than it saves
+_LEAST_SAMPLES = 16  # in a Hessian. With fewer, the nominal one costs more than it saves
 
 
 class RandomSolvers(Solvers[ModelPoint]):

@@ -4,7 +4,9 @@ import math
 from collections.abc import Generator, Sequence
 from contextlib import nullcontext, suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,7 +18,7 @@ from sisqo_pde.linalg.looseness import EXACT, solves_to
 from sisqo_pde.models.stationary import StationaryModel, StationaryPoint
 from sisqo_pde.reduced.model import ReducedModel
 from sisqo_pde.reduced.point import FullPoint, Origin, ReducedPoint
-from sisqo_pde.statement.terminals import Terminal
+from sisqo_pde.statement.terminals import Terminal, reads
 
 # It yields each right-hand side, with whether A is transposed, and is sent minus the solution.
 type Solving = Generator[tuple[PETSc.Vec, bool], PETSc.Vec]
@@ -58,6 +60,8 @@ class SteadyTerm(ReducedPoint):
         if load is None or not 0 < (square := load.dot(load)) < math.inf:
             return None
         factor, parts = side.dot(load) / square, operator.unknown.parts
+        if not factor * factor * square >= 0.99 * side.dot(side):  # far cheaper than the next test
+            return None
         fits = (parts.norms(side - factor * load) <= _ROUNDING * parts.norms(side)).all()
         return factor * self.state if fits and operator.solver().symmetric else None
 
@@ -113,6 +117,14 @@ def products(block: Sequence[Any], direction: PETSc.Vec, newton: bool) -> list[P
     return images
 
 
+class _Rest(NamedTuple):
+    """What the samples share at the controls z and a state of zero."""
+
+    z: np.ndarray
+    x: PETSc.Vec
+    load: PETSc.Vec | None  # the residual there, if it is the same for all
+
+
 class SteadyTerms(ReducedModel):
     """`random` are the inputs that the samples set."""
 
@@ -126,14 +138,22 @@ class SteadyTerms(ReducedModel):
         one_objective: bool,
     ) -> None:
         super().__init__(inner, nominal, None, one_objective)
-        by_state = inner.forms.jacobian[STATE]
-        self.one_operator = inner.affine and all(t.inputs.isdisjoint(random) for t in by_state)
+        forms = inner.forms
+        self.one_operator = inner.affine and forms.jacobian_inputs[STATE].isdisjoint(random)
+        self._one_load = (
+            inner.affine
+            and not self.one_operator
+            and not reads(forms.problem.bcs, list(random), inner.comm)
+            and all(term.inputs.isdisjoint(random) for term in forms.loads.terms)
+        )
+        self._rest: _Rest | None = None
 
     def block_size(self, z: np.ndarray) -> int:
         """How many samples to solve at once."""
         if self.one_operator:
             with suppress(Breakdown):  # a sample will meet it again, and be named
-                return self._at_rest(z, self._setting).operator.solver().block_size
+                point = self.inner.at(self._rest_at(z).x, self._setting)
+                return point.operator.solver().block_size
         return 1
 
     def at(
@@ -147,25 +167,34 @@ class SteadyTerms(ReducedModel):
         self, z: np.ndarray, settings: Sequence[InputValues], earlier: Sequence[ReducedPoint | None]
     ) -> list[SteadyTerm]:
         """Of samples with one operator. The PDE is affine in the state, so one solve gives it."""
-        rests = [self._at_rest(z, setting) for setting in settings]
-        self.solves.forward += len(rests)
-        operator = rests[0].operator
+        inner, rest = self.inner, self._rest_at(z)
+        starts = [inner.at(rest.x, setting) for setting in settings]
+        operator = starts[0].operator
+        loads = [start.constraints if rest.load is None else rest.load for start in starts]
+        self.solves.forward += len(starts)
         # The derivatives of a nonlinear PDE depend on the state, also where they may be rough.
-        with nullcontext() if self.inner.traits.linear else solves_to(EXACT):
-            states = _negated(operator.solve_block([rest.constraints for rest in rests]))
+        with nullcontext() if inner.traits.linear else solves_to(EXACT):
+            states = _negated(operator.solve_block(loads))
         terms = []
-        for rest, state, before in zip(rests, states, earlier, strict=True):
-            terms.append(term := self._point(rest.with_state_moved(state), rest.setting, before))
-            term.load = rest.constraints
+        for start, state, load, before in zip(starts, states, loads, earlier, strict=True):
+            terms.append(term := self._point(start.with_state_moved(state), start.setting, before))
+            term.load = load
         return terms
 
     def discard(self, point: FullPoint, z: np.ndarray) -> None:
-        if not self.one_operator:
-            assert isinstance(point, SteadyTerm)
+        if isinstance(point, SteadyTerm) and not self.one_operator:
             point.point.retire()
 
-    def _at_rest(self, z: np.ndarray, setting: InputValues) -> StationaryPoint:
-        return self.inner.at(self.inner.halves.join(None, z), setting)
+    def _rest_at(self, z: np.ndarray) -> _Rest:
+        inner, last = self.inner, self._rest
+        if last and inner.comm.allreduce(np.array_equal(last.z, z), op=MPI.LAND):
+            return last
+        x, load = inner.halves.join(None, z), None
+        if self._one_load:
+            residual = inner.residual(x, self._setting)
+            load = residual if inner.is_at_rest() else None  # else the operator acts on it
+        self._rest = _Rest(z.copy(), x, load)
+        return self._rest
 
     def _point(self, point: Any, setting: InputValues, earlier: ReducedPoint | None) -> SteadyTerm:
         inner, batch = self.inner, self.batch

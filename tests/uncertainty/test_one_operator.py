@@ -14,6 +14,7 @@ from random_oracle import Case, distance
 from ufl import TestFunction, dx, exp, grad, inner
 
 import sisqo_pde as sp
+from sisqo_pde.linalg.deadline import deadline
 from sisqo_pde.state_solvers.base import StateSolver
 from sisqo_pde.state_solvers.factor import Factor
 from sisqo_pde.state_solvers.operator import StateOperator
@@ -205,3 +206,10 @@ def test_the_adjoint_of_a_symmetric_compliance_takes_no_solve(pde, solves, count
     reduced.gradient(x)
     assert counts["single solves"] == solves * COUNT
     assert derivatives(reduced, x, direction) == pytest.approx(probes.one_by_one(x, direction))
+
+
+@pytest.mark.parallel
+def test_the_end_of_the_time_blames_no_sample(mumps):
+    reduced = sp.ReducedProblem(Probes().problem())
+    with deadline(lambda: True), pytest.raises(sp.InputError, match=r"control\. The budget"):
+        reduced.value(reduced.start)
