@@ -1,7 +1,8 @@
 """Measure random PDEs: `python -m experiments.benchmark.uncertain [PART ...]`.
 
 `speed` and `ranks` are the default. They take wall-clock times, so use a quiet machine with two
-cores. `work`, `memory` and `bound` count, and take several minutes together.
+cores. `sample` and `sources` take CPU times, for about a minute each. `work`, `memory` and
+`bound` count, and take several minutes together.
 """
 
 import argparse
@@ -21,7 +22,12 @@ import sisqo_pde as sp  # it has to come before DOLFINx
 # isort: split
 import numpy as np
 
-from experiments.benchmark import uncertain_honesty, uncertain_problem, uncertain_rivals
+from experiments.benchmark import (
+    uncertain_honesty,
+    uncertain_problem,
+    uncertain_rivals,
+    uncertain_samples,
+)
 from experiments.benchmark.uncertain_problem import by_node, problem
 from sisqo_pde.api import session
 from sisqo_pde.driver.ending import run_to_end
@@ -157,6 +163,8 @@ def main(arguments: list[str] | None = None) -> int:
     parts: dict[str, tuple[Callable[..., str], tuple[int, ...], tuple[int, ...]]] = {
         "speed": (speed, (64, 64), (6, 4)),
         "ranks": (ranks, (64, 400), (4, 4)),
+        "sample": (uncertain_samples.sample, (400, 8, 16, 32, 64), (3, 4)),
+        "sources": (uncertain_samples.sources, (32, 256, 2), (8, 4, 1)),
         "work": (work, (8, 10_000), (3, 20)),
         "memory": (memory, (48, 400), (4, 16)),
         "bound": (uncertain_honesty.report, (100,), (1,)),

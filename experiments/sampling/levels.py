@@ -18,7 +18,7 @@ from sisqo_pde.sampling import multilevel
 from sisqo_pde.sampling.estimators import Adaptive
 from sisqo_pde.sqp.sisqo import Sisqo
 
-PARTS = "levels", "levels-honesty", "nested"
+PARTS = "levels", "levels-large", "levels-honesty", "nested"
 TOL = 0.03
 _TERMS = 200
 
@@ -150,7 +150,9 @@ def nested(sizes: dict[str, int]) -> str:
 
 def report(part: str, quick: bool) -> str:
     if part == "levels":
-        return speed([4, 8], 0.5, 4) if quick else speed([64, 128, 256], TOL, 128)
+        return speed([4, 8], 0.5, 4) if quick else speed([64, 128], TOL, 64)
+    if part == "levels-large":
+        return speed([8], 0.5, 0) if quick else speed([256], TOL, 0)
     if part == "levels-honesty":
         bounds = honesty(1, 8, 0.3) if quick else honesty(100, 32, TOL)
         return f"{bounds}\n{bias(3 if quick else 300)}"
