@@ -301,12 +301,10 @@ class MatrixTerm(Term):
 
     def _extracted(self) -> Block | None:
         """Where the block only picks entries of the whole matrix, that need not be made."""
-        full, (i, rows), (j, columns) = (
-            self._full,
-            *(next(iter(side.lifts.items())) for side in (self.rows, self.columns)),
-        )
+        full = self._full
         if not (self._picks and isinstance(full, MatrixSum) and full.values is not None):
             return None
+        [(i, rows)], [(j, columns)] = self.rows.lifts.items(), self.columns.lifts.items()
         if self._extraction is None:
             self._extraction = Extraction(full.collect(), lambda m: projected(m, rows, columns))
         return Block(i, j, self._extraction(full.values))

@@ -72,7 +72,7 @@ class Linearization(ABC):
         """
         forms, key = self._forms, ("at the latest controls", variable)
         self.load()
-        values = _variable_values(forms, forms.jacobian[variable])
+        values = _changing_values(forms, forms.jacobian[variable])
         same = key in owner.kept and all(map(np.array_equal, owner.kept[key][0], values))
         if not forms.comm.allreduce(same, op=MPI.LAND):
             owner.kept.pop(key, None)  # frees its factor for the next one
@@ -95,7 +95,8 @@ class Linearization(ABC):
         return found
 
 
-def _variable_values(forms: Discretization, terms: list[MatrixTerm]) -> list[np.ndarray]:
-    """Those that the terms read, as the functions hold them now."""
+def _changing_values(forms: Discretization, terms: list[MatrixTerm]) -> list[np.ndarray]:
+    """Of the variables that the terms read, and of their Constants, which a continuation sets."""
     read = (function for term in terms for function in term.form.coefficients())
-    return [function.x.array for function in read if function in forms.assembler.variables]
+    variables = [function.x.array for function in read if function in forms.assembler.variables]
+    return variables + [constant.value for term in terms for constant in term.form.constants()]

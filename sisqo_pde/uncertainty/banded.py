@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -59,6 +60,8 @@ class _Common:
 
 
 class BandedTerm(ReducedPoint):
+    """One sample. It keeps its adjoint as an array, since few callers ask for that."""
+
     common: _Common
     factor: BandFactor
 
@@ -126,10 +129,9 @@ class BandedTerms(SteadyTerms):
         planned = pool.planner.factors(state.size[1], state.space.mesh.topology.dim, exact=True)
         if not (planned and pool.tries_band(self._like, state)):
             return None
-        common = self._common
-        return (
-            common.layout.factor(common.operator.entries(setting.values)) if common.usable else None
-        )
+        if not (common := self._common).usable:
+            return None
+        return common.layout.factor(common.operator.entries(setting.values))
 
     def at(
         self, z: np.ndarray, setting: InputValues | None = None, earlier: ReducedPoint | None = None
@@ -148,7 +150,7 @@ class BandedTerms(SteadyTerms):
         return term
 
 
-def _is_local(form: Any, inputs: Sequence[Terminal]) -> bool:
+def _is_local(form: ufl.Form, inputs: Sequence[Terminal]) -> bool:
     """Whether an AffineOperator can stand for the form."""
     domain = form.arguments()[0].ufl_function_space().ufl_domain()
     fields = [given for given in form.coefficients() if given in set(inputs)]

@@ -1,9 +1,8 @@
-"""Passes over the samples that fall to one group of ranks, and what is kept between them."""
+"""Passes over the samples that fall to one group of ranks."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import batched
 from typing import Any, cast
 
@@ -19,81 +18,20 @@ from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.deadline import check_time
 from sisqo_pde.models.interface import PdeModel
 from sisqo_pde.options import Options
-from sisqo_pde.process.communicators import has_spare_communicators
 from sisqo_pde.process.groups import Team
-from sisqo_pde.process.memory import node_memory, resident_memory
 from sisqo_pde.reduced.model import FullModel, ReducedModel
 from sisqo_pde.sampling.batches import Batch, drawn, whole_sum
 from sisqo_pde.sampling.sources import FiniteSum, Source
 from sisqo_pde.state_solvers.operator import used_once
 from sisqo_pde.uncertainty.failure import SampleFailure
+from sisqo_pde.uncertainty.shelves import Entry, Shelves
 from sisqo_pde.uncertainty.terms import SteadyTerms, gradients, products
 
 type Numbers = range | None  # of a drawn batch, or None for the whole sum
 type Arrays = list[np.ndarray]
 type Find[T] = Callable[[Sequence[int], list[Any]], Sequence[T]]  # from positions and their terms
 
-_SHARE_OF_NODE = 0.25  # the default budget
-_SPARE_COMMUNICATORS = 512
 _CLEANUP = 8  # samples
-
-
-@dataclass
-class _Entry:
-    setting: InputValues  # it holds the sample's matrices and factors
-    term: Any = None
-    version: int = -1
-
-
-class _Shelves:
-    """The terms of the whole sum that fit in the budget, and those of one drawn batch.
-
-    A pass is cyclic, so the first to come stay: any eviction would drop what is needed next.
-    """
-
-    def __init__(self, comm: MPI.Comm, megabytes: float | None) -> None:
-        self._comm, self.lasting, self.passing = comm, dict[int, _Entry](), dict[int, _Entry]()
-        self._budget = node_memory() * _SHARE_OF_NODE / _ranks_here(comm)
-        if megabytes is not None:
-            self._budget = 1e6 * megabytes
-        self._floor, self._capacity = 0, math.inf
-        self._tried = -1  # the most terms that were found to leave room
-        self._first: object = None
-
-    def open(self, numbers: Numbers) -> dict[int, _Entry]:
-        self._floor = self._floor or resident_memory()
-        if (first := numbers and numbers[0]) != self._first:  # a part of a batch is no new one
-            self._first = first
-            self.passing.clear()
-        return self.lasting if numbers is None else self.passing
-
-    def find(self, name: int) -> _Entry | None:
-        return self.lasting.get(name) or self.passing.get(name)
-
-    @property
-    def full(self) -> bool:
-        return len(self.lasting) + len(self.passing) >= self._capacity
-
-    def have_room(self, communicators: bool) -> bool:
-        """Freed memory may stay with the process, so it is measured until it first runs out.
-
-        `communicators` says whether terms may hold some.
-        """
-        count = len(self.lasting) + len(self.passing)
-        if math.isinf(self._capacity) and count > self._tried:
-            self._tried = count
-            full = resident_memory() - self._floor >= self._budget
-            if communicators and (count.bit_count() == 1 or count % 32 == 0):
-                full |= not has_spare_communicators(self._comm, _SPARE_COMMUNICATORS)
-            if self._comm.allreduce(full, op=MPI.LOR):
-                self._capacity = max(count - 1, 0)
-        return not self.full
-
-
-def _ranks_here(comm: MPI.Comm) -> int:
-    """On this node. Other groups are taken to be there too."""
-    names = comm.allgather(MPI.Get_processor_name())
-    return names.count(MPI.Get_processor_name()) * max(MPI.COMM_WORLD.size // comm.size, 1)
 
 
 class Passes:
@@ -113,7 +51,7 @@ class Passes:
     ) -> None:
         self.terms, self._slots, self._source, self.seed = terms, slots, source, options.seed
         self._comm, self._like, self._team = terms.inner.comm, like, team
-        self._shelves = _Shelves(self._comm, options.sample_memory)
+        self._shelves = Shelves(self._comm, options.sample_memory)
         self.whole = whole_sum(self._comm, source) if isinstance(source, FiniteSum) else None
         self._pool = cast(PdeModel, terms.inner).solvers.pool
         self._own_operators = isinstance(terms, SteadyTerms) and not terms.one_operator
@@ -302,7 +240,7 @@ class Passes:
         return numbers, drawn(self._comm, source, self.seed, 0, 0).read
 
     def _visit_block[T](
-        self, block: dict[int, int], read: Any, shelf: dict[int, _Entry] | None, find: Find[T]
+        self, block: dict[int, int], read: Any, shelf: dict[int, Entry] | None, find: Find[T]
     ) -> Sequence[T]:
         """If the block fails, each sample goes alone, so that the message names the right one."""
         if len(block) > 1:
@@ -311,10 +249,10 @@ class Passes:
         return [self._visit({i: name}, read, shelf, find)[0] for i, name in block.items()]
 
     def _visit[T](
-        self, block: dict[int, int], read: Any, shelf: dict[int, _Entry] | None, find: Find[T]
+        self, block: dict[int, int], read: Any, shelf: dict[int, Entry] | None, find: Find[T]
     ) -> Sequence[T]:
         """`block` has the name of the sample at each position."""
-        shelves, entries = self._shelves, dict[int, _Entry]()
+        shelves, entries = self._shelves, dict[int, Entry]()
         try:
             check_time()
             for name in dict.fromkeys(block.values()):
@@ -336,12 +274,12 @@ class Passes:
                 self.terms.discard(entry.term, self._x)
         return found
 
-    def _entry(self, name: int, read: Any) -> _Entry:
+    def _entry(self, name: int, read: Any) -> Entry:
         [(values, _)] = self._slots.read(Batch(self._comm, read, [name]))
         inputs = dict(zip(self._slots.terminals, map(np.array, values), strict=True))
-        return _Entry(InputValues(inputs, self.terms.inner.setting))
+        return Entry(InputValues(inputs, self.terms.inner.setting))
 
-    def _move(self, entries: list[_Entry]) -> None:
+    def _move(self, entries: list[Entry]) -> None:
         """Take their terms to the present point."""
         terms, settings = self.terms, [entry.setting for entry in entries]
         found: Sequence[object]

@@ -118,7 +118,7 @@ def products(block: Sequence[Any], direction: PETSc.Vec, newton: bool) -> list[P
 
 
 class _Rest(NamedTuple):
-    """What the samples share at the controls z and a state of zero."""
+    """What samples share at the controls z and a state of zero. The nominal setting keeps it."""
 
     z: np.ndarray
     x: PETSc.Vec
@@ -146,7 +146,6 @@ class SteadyTerms(ReducedModel):
             and not reads(forms.problem.bcs, list(random), inner.comm)
             and all(term.inputs.isdisjoint(random) for term in forms.loads.terms)
         )
-        self._rest: _Rest | None = None
 
     def block_size(self, z: np.ndarray) -> int:
         """How many samples to solve at once."""
@@ -186,15 +185,16 @@ class SteadyTerms(ReducedModel):
             point.point.retire()
 
     def _rest_at(self, z: np.ndarray) -> _Rest:
-        inner, last = self.inner, self._rest
+        inner, kept = self.inner, self._setting.kept
+        last: _Rest | None = kept.get(_Rest)
         if last and inner.comm.allreduce(np.array_equal(last.z, z), op=MPI.LAND):
             return last
         x, load = inner.halves.join(None, z), None
         if self._one_load:
             residual = inner.residual(x, self._setting)
             load = residual if inner.is_at_rest() else None  # else the operator acts on it
-        self._rest = _Rest(z.copy(), x, load)
-        return self._rest
+        kept[_Rest] = rest = _Rest(z.copy(), x, load)
+        return rest
 
     def _point(self, point: Any, setting: InputValues, earlier: ReducedPoint | None) -> SteadyTerm:
         inner, batch = self.inner, self.batch
