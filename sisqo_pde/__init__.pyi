@@ -16,6 +16,7 @@ from .io.problem_files import load_problem as load_problem
 from .io.storage.results import load_result as load_result
 from .io.storage.results import save_result as save_result
 from .io.tables.sensors import read_sensors as read_sensors
+from .io.views.designs import write_design as write_design
 from .io.views.histogram import plot_costs as plot_costs
 from .io.views.paraview import write_fields as write_fields
 from .io.views.plots import plot_result as plot_result
@@ -26,6 +27,7 @@ from .sampling.sources import Experiments as Experiments
 from .sampling.sources import FiniteSum as FiniteSum
 from .sampling.sources import Stream as Stream
 from .statement.controls import control_on as control_on
+from .statement.densities.density import Density as Density
 from .statement.integrals import Constraint as Constraint
 from .statement.integrals import of_integrals as of_integrals
 from .statement.problem import ControlProblem as ControlProblem

@@ -52,7 +52,10 @@ class Options(Parameters):
 
     preset: str = option("tuned", Choice("tuned", "paper"), "the defaults of the other options")
     tol: float | None = option(
-        None, FRACTION, "relative error of the control; 1e-6, or 1e-2 for endless samples"
+        None,
+        FRACTION,
+        "relative error of the control; 1e-6, or 1e-2 for endless samples. For a Density, the "
+        "stationarity; 1e-3, or 5e-3 with sampled gradients",
     )
     estimator: str = option(
         "auto", Choice("auto", "sample", "svrg", "full", "adaptive"), "how gradients are estimated"
@@ -61,7 +64,7 @@ class Options(Parameters):
         None, POSITIVE_COUNT, "samples per gradient; for adaptive, in the first one"
     )
     seed: int = option(0, COUNT, "fixes the samples, on any number of ranks")
-    max_iterations: int = option(200, COUNT, "budget of outer iterations")
+    max_iterations: int = option(200, COUNT, "budget of outer iterations; 1000 for a Density")
     max_samples: int | None = option(None, POSITIVE_COUNT, "budget of term gradients")
     max_seconds: float | None = option(None, POSITIVE, "budget of time, checked each iteration")
     max_krylov_iterations: int | None = option(

@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from sisqo_pde.api.densities import add_sharpening, descends
 from sisqo_pde.api.shapes import add_shape_guard
 from sisqo_pde.errors import InputError
 from sisqo_pde.models.arrays import ArrayModel
@@ -43,6 +44,8 @@ def build_model(
             stack.enter_context(closing(model))
             add_shape_guard(model, team or Team(problem.comm), options.seed)
             stack.pop_all()
+    if isinstance(problem, ControlProblem) and descends(problem, options):
+        add_sharpening(model, problem, team or Team(problem.comm))
     return model
 
 
@@ -54,7 +57,9 @@ def _unguarded_model(
     inputs, random = [], []
     if isinstance(problem, ControlProblem):
         inputs = problem.random_inputs(options.seed)
-        random = [slot for slot in inputs if problem.constrains(slot)]
+        # Mirror descent solves each sample by itself, wherever its inputs appear.
+        each = descends(problem, options)
+        random = [slot for slot in inputs if each or problem.constrains(slot)]
     if team and team.size > 1 and not random:
         raise InputError("Groups of ranks over samples need a random PDE, and this is none.")
     if isinstance(problem, NonlinearProgram):
@@ -101,10 +106,10 @@ def build_level(
     if not (coarse and isinstance(problem, ControlProblem) and _has_levels(problem, options)):
         return build_model(problem, options, team, tuning)
     controls = [c for p in (*coarse, problem) for c in p.per_control("control")]
-    if problem.shape is not None or not all(map(can_be_coarsened, controls)):
+    if problem.mapped_fields or not all(map(can_be_coarsened, controls)):
         doubt(
-            "Multilevel sampling needs controls in Lagrange elements, and no Shape. The coarse "
-            "problems only give a start, and all samples are solved on the finest mesh."
+            "Multilevel sampling needs controls in Lagrange elements, and no Shape or Density. The "
+            "coarse problems only give a start, and all samples are solved on the finest mesh."
         )
         return build_model(problem, options, team, tuning)
     with ExitStack() as stack:

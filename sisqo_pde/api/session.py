@@ -4,14 +4,16 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial, wraps
-from typing import Concatenate, cast
+from typing import Any, Concatenate, cast
 
 from mpi4py import MPI
 
 from petsc4py import PETSc
 
 from sisqo_pde.api.build import Problem, build_level
-from sisqo_pde.driver.ending import run_to_end
+from sisqo_pde.api.densities import descends, require_box
+from sisqo_pde.driver.densities.run import DensityRun
+from sisqo_pde.driver.ending import AnyRun, run_to_end
 from sisqo_pde.driver.result import Iteration, Result
 from sisqo_pde.driver.run import Callback, Run
 from sisqo_pde.errors import InputError
@@ -76,8 +78,10 @@ def create_run(
     coarse: Sequence[ControlProblem] = (),
     level: int | None = None,
     began: float | None = None,
-) -> Iterator[Run]:
+) -> Iterator[Any]:
     """A run that has not yet iterated. It begins at `origin`, or at the problem's own start.
+
+    It is a Run, or for a Density a DensityRun.
 
     With `level` it solves `coarse[level]`. Its clock has run since `began`, if that is given.
     """
@@ -86,16 +90,26 @@ def create_run(
         first = adopt(problem if level is None else coarse[level], origin)
     with (
         open_model(problem, options, team, tuning, coarse, level) as model,
-        closing(Run(model, options, began)) as run,
+        closing(_run_of(problem, model, options, began)) as run,
         all_or_abort(model.comm),
     ):
-        if first is not None:
+        if first is not None and isinstance(run, Run):
             begin_at(run, first)
         yield run
 
 
+def _run_of(problem: Problem, model: Any, options: Options, began: float) -> AnyRun:
+    if not descends(problem, options):
+        return Run(model, options, began)
+    require_box(model, options)
+    return DensityRun(model, options, began)
+
+
 def run_supervised(
-    run: Run, callback: Callback | None, stop: StopSignals | None, checkpoints: Checkpoints | None
+    run: AnyRun,
+    callback: Callback | None,
+    stop: StopSignals | None,
+    checkpoints: Checkpoints | None,
 ) -> Result:
     """Like `run_to_end`, with an eye on signals and on the checkpoints that are due."""
     comm = run.model.comm

@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from sisqo_pde.api.build import Problem, build_level
+from sisqo_pde.api.densities import own_defaults
 from sisqo_pde.api.nested import nested_start
 from sisqo_pde.api.session import communicator, create_run, released, run_supervised
-from sisqo_pde.driver.ending import run_to_end
+from sisqo_pde.driver.ending import AnyRun, run_to_end
 from sisqo_pde.driver.result import Result
-from sisqo_pde.driver.run import Callback, Run
+from sisqo_pde.driver.run import Callback
 from sisqo_pde.errors import InputError
 from sisqo_pde.io.storage.checkpoints import (
     Checkpoints,
@@ -93,7 +94,8 @@ def solve(
         elif resume:
             raise InputError("resume=True needs checkpoint=FOLDER, the folder of the run.")
         else:
-            with prepare_run(problem, levels, Options.create(**options), start, team) as run:
+            chosen = Options.create(**own_defaults(problem) | options)
+            with prepare_run(problem, levels, chosen, start, team) as run:
                 result = run_to_end(run, callback)
     result = replace(result, ranks=result.ranks * team.size)
     dismiss(team, result)
@@ -123,7 +125,7 @@ def prepare_run(
     earlier: Path | None = None,
     stop: StopSignals | None = None,
     report: Callable[[Result], object] | None = None,
-) -> Iterator[Run]:
+) -> Iterator[AnyRun]:
     """A run at its start, or one that is ready for the checkpoints in `earlier`."""
     began, comm = time.perf_counter(), communicator(problem)
     tuning, version = TUNED, current_version()
@@ -156,7 +158,7 @@ def _solve_with_checkpoints(
         earlier = folder if complete_checkpoints(folder, comm) else None
         if earlier and not resume:
             raise InputError(f"{folder} holds an earlier run. Choose another, or resume=True.")
-        chosen = revised(stored_options(folder, comm), options)
+        chosen = revised(stored_options(folder, comm) or own_defaults(problem), options)
         with prepare_run(problem, coarse, chosen, origin, team, earlier, stop) as run:
             checkpoints = Checkpoints(folder, run, checkpoint_every)
             checkpoints.restore()

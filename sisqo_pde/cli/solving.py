@@ -9,6 +9,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from sisqo_pde.api.densities import own_defaults
 from sisqo_pde.api.session import run_supervised
 from sisqo_pde.api.solve import assist, dismiss, prepare_run
 from sisqo_pde.cli.console import Console, spread, summary
@@ -79,6 +80,7 @@ class Job:
                 self._recipe = replace(self._recipe, parameters=parameters)
                 each = coarser_parameters(parameters, self._recipe.levels)
                 *coarse, problem = build_problems(module, each)
+            self._take_own_defaults(problem)
             self._coarse = checked_levels(coarse, problem)
             if self._recipe.posterior:
                 check_bayesian(problem)
@@ -96,6 +98,14 @@ class Job:
             with together(world):
                 converged = world.rank == 0 and self._solve_and_report(problem, stop, team)
             return bool(world.bcast(converged))
+
+    def _take_own_defaults(self, problem: object) -> None:
+        """The recipe was made before the problem. A run file keeps the values that it has."""
+        if not (self._resuming or self._arguments.problem.endswith(".json")):
+            own = {
+                k: v for k, v in own_defaults(problem).items() if k not in self._arguments.options
+            }
+            self._recipe = replace(self._recipe, options=self._recipe.options | own)
 
     def _holds_another_run(self) -> bool:
         assert self._folder

@@ -9,6 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from sisqo_pde.driver.densities.ending import density_result
+from sisqo_pde.driver.densities.run import DensityRun
 from sisqo_pde.driver.messages import explain
 from sisqo_pde.driver.restarts import best_feasible
 from sisqo_pde.driver.result import Result
@@ -24,7 +26,12 @@ from sisqo_pde.sqp.model import ModelPoint, PdePoint
 _OVERRULED = ("converged", "stalled", "krylov_stalled", "not_finite")
 
 
-def run_to_end(run: Run, callback: Callback | None = None) -> Result:
+type AnyRun = Run | DensityRun
+
+
+def run_to_end(run: AnyRun, callback: Callback | None = None) -> Result:
+    if isinstance(run, DensityRun):
+        return density_result(run, *run.iterate(callback))
     return _result(run, *run.iterate(callback))
 
 

@@ -2,13 +2,10 @@
 
 import math
 
-import numpy as np
-
 from sisqo_pde.driver.run import Run
 from sisqo_pde.driver.stopping import LEVEL_STEPS
 from sisqo_pde.sqp.model import ModelPoint, sizes_of_integrals
 
-_MOST_NAMED = 5  # of the limits that are missed
 BUDGETS = {
     "max_iterations": "iterations",
     "max_samples": "samples",
@@ -31,39 +28,36 @@ def explain(run: Run, point: ModelPoint, status: str, cause: str) -> str:
         if math.isnan(error):
             return f"The optimality conditions hold to the relative tolerance {run.stopping.tol:g}."
         return f"With 95% confidence, the relative error of the control is below {error:.2g}."
-    words = ["The run was interrupted." if status == "interrupted" else cause]
-    if status in BUDGETS:
-        words = [f"The budget of {BUDGETS[status]} ended first. The option {status} raises it."]
+    words = [why_unfinished(status, cause, run.model.traits.kink)]
     if (
         status == "infeasible"
         and "bounds on the state" not in cause
         and (missed := _missed_limits(run, point))
     ):
         words = [f"The constraints cannot be met near this point: {missed}."]
-    if status in ("stalled", "krylov_stalled", "max_iterations") and run.model.traits.kink:
-        words.append(_kink(run.model.traits.kink))
-    elif status == "stalled":
+    if status == "stalled" and not run.model.traits.kink:
         words.append(_stall(run))
     if math.isinf(error):
         words.append("The iterates had not settled enough to state their statistical error.")
     return " ".join(words)
 
 
+def why_unfinished(status: str, cause: str, kink: str) -> str:
+    """What holds for any method. `kink` names an operation of the problem that is not smooth."""
+    words = "The run was interrupted." if status == "interrupted" else cause
+    if status in BUDGETS:
+        words = f"The budget of {BUDGETS[status]} ended first. The option {status} raises it."
+    if kink and status in ("stalled", "krylov_stalled", "max_iterations"):
+        return f"{words} {_kink(kink)}"
+    return words
+
+
 def _missed_limits(run: Run, point: ModelPoint) -> str:
     if not (limits := run.model.controls.limits):
         return ""
-    values, excess = point.integrals, limits.excess(point.integrals)
     noise = run.progress.verdict.iterate.row_noise if run.progress.verdict else 0.0
-    missed = np.flatnonzero(abs(excess) > 1e-8 * sizes_of_integrals(point) + noise)
-    more = f"; and {len(missed) - _MOST_NAMED} more" * (len(missed) > _MOST_NAMED)
-    return (
-        "; ".join(
-            f"{limits.names[i]} is {values[i]:.6g}, {'above' if excess[i] > 0 else 'below'} its "
-            f"limit of {values[i] - excess[i]:.6g}"
-            for i in missed[:_MOST_NAMED]
-        )
-        + more
-    )
+    allowed = 1e-8 * sizes_of_integrals(point) + noise
+    return limits.missed(point.integrals, abs(limits.excess(point.integrals)) > allowed)
 
 
 def _kink(operation: str) -> str:

@@ -62,7 +62,7 @@ class Result:
         constraint_values: The value of each Constraint: a list, if it holds in every step.
         constraint_multipliers: The fall of the objective per unit by which each limit is raised.
         objective_error: Half the width of the 95% interval of `objective`, or NaN.
-        pde_solves: For a random PDE, the solves with the operator of one sample.
+        pde_solves: For a random PDE or a Density, the solves with the operator of one sample.
         levels: With multilevel sampling, a dictionary for each mesh from the coarsest on: its
             `unknowns`, its `samples`, the `variance` of one, and whether it was `dropped`.
         state: It solves the PDE for `control`. For a random PDE, the mean.

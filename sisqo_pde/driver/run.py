@@ -31,7 +31,7 @@ from sisqo_pde.sqp.subproblem import Iterate
 
 type Callback = Callable[[Iteration], object]
 
-_ENDLESS_SAMPLES = 1_000_000
+ENDLESS_SAMPLES = 1_000_000
 _DIVERGED = 1e50
 _CANCELLATION = 1e6  # a sum that is so much smaller than a term has lost too many digits
 
@@ -48,7 +48,7 @@ class Run:
         )
         self.estimator: Estimator = make(model, model.source, options.seed, options.batch_size)
         endless = self.estimator.whole is None
-        self._max_samples = options.max_samples or (_ENDLESS_SAMPLES if endless else math.inf)
+        self._max_samples = options.max_samples or (ENDLESS_SAMPLES if endless else math.inf)
         self.meter = Meter(options.max_krylov_iterations)
         self.sisqo = Sisqo(model, self.meter, options, options.seed)
         self.stopping = Stopping(model, self.estimator, options)

@@ -74,9 +74,8 @@ def control_bounds(
 ) -> Pair | None:
     """The bounds on the controls' unknowns. A Dirichlet control inherits those of the state."""
     inherits = on_state is not None and any(any(c.dirichlet) for c in forms.controls)
-    if not inherits and all(
-        value is None for side in _OPEN for value in forms.problem.per_control(side)
-    ):
+    given = any(value is not None for side in _OPEN for value in forms.problem.per_control(side))
+    if not (inherits or given or forms.problem.densities):
         return None
     with together(forms.comm):
         lower, upper = (_on_controls(forms, s, f"The {s} bound", _OPEN[s], time) for s in _OPEN)
@@ -85,6 +84,8 @@ def control_bounds(
             lower, -np.concatenate([c.least_of(-on_state[0]) for c in forms.controls])
         )
         upper = np.minimum(upper, np.concatenate([c.least_of(on_state[1]) for c in forms.controls]))
+    for control, where in zip(forms.controls, forms.control_layout.slices, strict=True):
+        lower[where], upper[where] = control.within(lower[where], upper[where])
     with together(forms.comm):
         return _checked(lower, upper)
 

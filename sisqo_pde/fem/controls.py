@@ -15,13 +15,17 @@ from sisqo_pde.errors import InputError
 from sisqo_pde.fem.assembly import Assembler
 from sisqo_pde.spaces import base as spaces
 from sisqo_pde.spaces import space_for
+from sisqo_pde.spaces.density import DensitySpace
 from sisqo_pde.statement import analysis
 from sisqo_pde.statement.controls import MappedControl, empty_like
+from sisqo_pde.statement.densities.density import Density
 from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.statement.terminals import Terminal, reads, storage
 from sisqo_pde.statement.values import Conversion
 
 _NO_MASS = 1e-24  # relative; a basis function that vanishes on a facet leaves rounding squared
+_ROUNDING = 1e-11  # of a filtered density, relative to its design
+_RECOVERED = 1e-6  # the error of a design that is found from its density
 
 
 def as_function(control: Terminal, domain: mesh.Mesh) -> fem.Function:
@@ -36,6 +40,9 @@ def as_function(control: Terminal, domain: mesh.Mesh) -> fem.Function:
 
 class Control:
     """`given` is the user's Function or Constant, and `function` stands for it in the forms."""
+
+    def __new__(cls, problem: ControlProblem, given: Terminal, *_: object) -> "Control":
+        return super().__new__(DensityControl if isinstance(given, Density) else cls)
 
     def __init__(
         self, problem: ControlProblem, given: Terminal, function: fem.Function, assembler: Assembler
@@ -126,6 +133,10 @@ class Control:
         """This rank's unknowns, from the entries of something like `given`. Collective."""
         return np.ravel(entries)[self.unknown.free]
 
+    def within(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The user's bounds on the unknowns, with those that the control has by its nature."""
+        return lower, upper
+
     def load(self, values: np.ndarray) -> None:
         self.unknown.load(values)
         if self.mapped is not None:
@@ -144,6 +155,78 @@ class Control:
             return np.concatenate(self.unknown.comm.allgather(values)).reshape(field.shape)
         field.x.array[:] = others
         return self.unknown.load(values, field)
+
+
+class DensityControl(Control):
+    """Users, files and forms see the filtered density, and the solvers the design."""
+
+    space: DensitySpace
+
+    def __init__(
+        self, problem: ControlProblem, given: Density, function: fem.Function, assembler: Assembler
+    ) -> None:
+        space = given.function_space
+        self._problem = problem
+        self.given = self.mapped = self._density = given
+        self.function = fem.Function(space)
+        self.scalars = False
+        self.prior = None
+        self.dirichlet = [False] * len(problem.bcs)
+        self.convert = Conversion(self.function)
+        self.unknown = everything(self.function)
+        self.mass = diagonal_matrix(assembler.mass(space).getRowSum())
+        # With the rule of the vertices, no entry of a stretched box is positive.
+        corners = ufl.dx(space.mesh, scheme="vertex", degree=1)
+        slopes = ufl.inner(ufl.grad(ufl.TrialFunction(space)), ufl.grad(ufl.TestFunction(space)))
+        diffusion = given.length**2 * assembler.matrix(slopes * corners)
+        control = spaces.Control(given, self.unknown, self.mass, False, None)
+        self.space = DensitySpace(control, diffusion, given.fixed[self.unknown.free])
+        self._loaded: tuple[np.ndarray, np.ndarray] | None = None
+        self._filter_start()
+
+    def _filter_start(self) -> None:
+        """A start that no design gives, such as one with a jump, is taken for the design."""
+        density, own = self._density, self.unknown.free
+        start = np.where(density.fixed, density.solid, density.x.array)[own]
+        design = self.space.design_of(start)
+        if self.unknown.comm.allreduce(bool((abs(design - 0.5) > 0.5 + _RECOVERED).any())):
+            design = start
+        self.load(design.clip(0, 1))
+
+    def within(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        fixed, solid = (
+            mask[self.unknown.free] for mask in (self._density.fixed, self._density.solid)
+        )
+        return np.where(fixed, solid, lower.clip(0, None)), np.where(
+            fixed, solid, upper.clip(None, 1)
+        )
+
+    def load(self, values: np.ndarray) -> None:
+        """All samples and time steps have the same design, so it is filtered only once."""
+        changed = self._loaded is None or not np.array_equal(self._loaded[0], values)
+        if self.unknown.comm.allreduce(changed) or self._loaded is None:
+            self._loaded = (
+                values.copy(),
+                self.unknown.load(self._filtered(values), self.given).x.array.copy(),
+            )
+        self._density.x.array[:] = self._loaded[1]
+
+    def _filtered(self, values: np.ndarray) -> np.ndarray:
+        """Rounding must not take it below 0, where a root of it has no value."""
+        density = (self.space.linear_map @ self.unknown.vector(values)).array_r
+        size = self.unknown.comm.allreduce(abs(values).max(initial=0), op=MPI.MAX)
+        inside = density.clip(0, 1)
+        return np.where(abs(density - inside) < _ROUNDING * size, inside, density)
+
+    def field(
+        self, values: np.ndarray, others: np.ndarray | float = 0.0, name: str = "control"
+    ) -> fem.Function:
+        if name != "control":
+            return self.unknown.load(values, empty_like(self.function, name))
+        return self.unknown.load(self._filtered(values), empty_like(self.given, name))
+
+    def unknowns_of(self, entries: np.ndarray) -> np.ndarray:
+        return self.space.design_of(entries[self.unknown.free])
 
 
 def _has_mass(mass: PETSc.Mat) -> np.ndarray:

@@ -20,6 +20,7 @@ from sisqo_pde.fem.null_space import FreeConstant, with_arguments
 from sisqo_pde.linalg.blocks import Block, Layout, block_matrix, low_rank
 from sisqo_pde.linalg.scales import terms_of
 from sisqo_pde.sampling.batches import Batch
+from sisqo_pde.state_solvers.diagnosis import advice_on_supports
 from sisqo_pde.statement.analysis import differentiate
 from sisqo_pde.statement.integrals import flattened
 
@@ -91,6 +92,7 @@ class Levels:
             f"The PDE leaves a constant in {self._constants[0].name} free. The objective changes "
             "with it, and no least value along it was found. Fix the constant by a Dirichlet "
             "condition or a term of order zero, or subtract the mean in the objective."
+            + advice_on_supports(self._constants[0].space)
         )
 
     def _is_sloped(self, gradient: PETSc.Vec) -> bool:

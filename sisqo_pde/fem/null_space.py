@@ -43,6 +43,7 @@ class FreeConstant:
         name: str,
     ) -> None:
         self.one, self.name, self._state = one, name, state
+        self.space = state.space
         self.entries = np.zeros(len(state.function.x.array), dtype=bool)
         self.entries[cells] = True
         self.mode = state.vector(self.entries[state.free])

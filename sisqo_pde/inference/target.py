@@ -34,6 +34,8 @@ def check_bayesian(problem: object) -> None:
         raise InputError(f"A posterior needs a ControlProblem, not a {type(problem).__name__}.")
     if problem.shape is not None:
         raise InputError("A Shape has no prior, so there is no posterior of a problem with one.")
+    if problem.densities:
+        raise InputError("A Density has no prior, so there is no posterior of a problem with one.")
     priors = problem.per_control("prior")
     if lacking := [i for i, prior in enumerate(priors) if prior is None]:
         raise InputError(

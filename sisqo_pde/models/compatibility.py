@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from sisqo_pde.errors import InputError
 from sisqo_pde.fem.discretization import Discretization
 from sisqo_pde.fem.null_space import FreeConstant
+from sisqo_pde.state_solvers.diagnosis import advice_on_supports
 from sisqo_pde.statement.terminals import storage
 
 _BALANCED = 1e-8  # what may be left of a sum, as a share of the sizes of its terms
@@ -45,7 +46,7 @@ def require_compatibility(forms: Discretization, residuals: Residuals) -> None:
                 f"A constant can be added to {constant.name}, so the PDE has a solution only if "
                 f"its residual is zero for the test function 1. But{unbalanced[constant]}, and no "
                 "control changes that. Balance the sources with the flux through the boundary, "
-                "or the inflow with the outflow."
+                "or the inflow with the outflow." + advice_on_supports(constant.space)
             )
         if constant in steered:
             forms.constrain(constant)

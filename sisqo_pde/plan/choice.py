@@ -4,7 +4,8 @@ import math
 from dataclasses import replace
 
 from sisqo_pde.errors import InputError
-from sisqo_pde.plan.facts import Facts, Samples
+from sisqo_pde.options import Options
+from sisqo_pde.plan.facts import Coarsening, Facts, OperatorFacts, Samples
 from sisqo_pde.plan.rules import Rules, state_method
 from sisqo_pde.plan.solver_plan import Part, Preconditioner, SolverPlan, StepMethod
 from sisqo_pde.plan.storage import StepSizes, Storage, fit_steps
@@ -47,6 +48,21 @@ def choose_for_program(rules: Rules) -> SolverPlan:
         return _plan("minres", "scaling", "step_solver=minres was asked for.")
     why = "A factorization of the Jacobian projects onto its null space, at any rank."
     return _plan("projected_cg", "scaling", why)
+
+
+def takes_mirror_descent(options: Options, densities: bool) -> bool:
+    """It is known before a model is built, since it decides which one."""
+    derived = options.metric == "derived" and options.stopping != "paper"
+    return densities and derived and options.step_solver == "auto"
+
+
+def choose_for_density(rules: Rules, operator: OperatorFacts, sampled: bool) -> SolverPlan:
+    why = "A Density leaves the Hessian nearly singular, so steps along gradients are cheaper."
+    reasons = [why, *["Each step draws a small batch, and remembers earlier ones."] * sampled]
+    method = state_method(operator, rules)
+    reasons.append(_why_state_solver(rules, method, operator.size, operator.dim))
+    plan = _plan("mirror_descent", "none", *reasons)
+    return replace(plan, state_solver=method, failed=rules.failed)
 
 
 def _full_space(rules: Rules, facts: Facts) -> SolverPlan | None:
@@ -150,34 +166,38 @@ def _with_state_solver(rules: Rules, plan: SolverPlan, facts: Facts) -> SolverPl
     method, matching = state_method(facts.operator, rules), plan.preconditioner == "matching"
     if matching and method != "blocks":  # it needs no exact solves
         method = "factor" if rules.factors(facts.states, facts.dim, exact=False) else "multigrid"
-    reasons = *plan.reasons, _why_state_solver(rules, method, facts)
-    if method == "factor":
-        return replace(plan, state_solver=method, reasons=reasons)
-    parts, coarsenings = facts.state_solvers(matching)
+    reasons = *plan.reasons, _why_state_solver(rules, method, facts.states, facts.dim)
+    plan = replace(plan, state_solver=method, reasons=reasons)
+    return plan if method == "factor" else with_hierarchies(plan, *facts.state_solvers(matching))
+
+
+def with_hierarchies(
+    plan: SolverPlan, parts: tuple[str, ...], coarsenings: set[Coarsening]
+) -> SolverPlan:
+    """With what the state solver has turned out to be made of."""
     why = (
         "Multigrid on box lattices converged slowly, as it does on graded meshes, slits, thin "
         "walls and jumps in a coefficient. Algebraic multigrid takes its place."
     )
     return replace(
         plan,
-        state_solver=method,
         state_parts=parts,
         lattices=coarsenings == {"lattices"},
-        reasons=reasons + (why,) * ("slow" in coarsenings),
+        reasons=plan.reasons + (why,) * ("slow" in coarsenings),
     )
 
 
-def _why_state_solver(rules: Rules, method: str, facts: Facts) -> str:
+def _why_state_solver(rules: Rules, method: str, states: int, dim: int) -> str:
     if method == "sequence":
         return "The parts of the state depend on each other one way only."
     if (asked := rules.options.linear_solver) == ("multigrid" if method == "blocks" else method):
         return f"linear_solver={asked} was asked for."
     if "blocks" in rules.failed:
         return "GMRES with the blocks of the flow did not converge, so the operator is factored."
-    size = f"{facts.states:,} unknowns in {facts.dim}D"
+    size = f"{states:,} unknowns in {dim}D"
     if method != "factor":
         return f"At {size}, multigrid is quicker than a factorization."
-    if "multigrid" in rules.failed or not rules.factors(facts.states, facts.dim, exact=True):
+    if "multigrid" in rules.failed or not rules.factors(states, dim, exact=True):
         return "Multigrid does not suit the state operator, so it is factored."
     return f"At {size}, a factorization is quicker than multigrid."
 

@@ -6,7 +6,13 @@ The plan can only become sturdier during a run: a part that has failed is left o
 from dataclasses import replace
 
 from sisqo_pde.options import Options
-from sisqo_pde.plan.choice import choose, choose_for_program, following, weakest_part
+from sisqo_pde.plan.choice import (
+    choose,
+    choose_for_density,
+    choose_for_program,
+    following,
+    weakest_part,
+)
 from sisqo_pde.plan.facts import Facts, OperatorFacts
 from sisqo_pde.plan.rules import Rules, state_method
 from sisqo_pde.plan.solver_plan import Part, SolverPlan
@@ -30,6 +36,11 @@ class Planner:
         self.latest = choose(facts, rules, self.latest) if facts else choose_for_program(rules)
         self.rules = following(self.rules, self.latest)
         return self.latest
+
+    def plan_for_density(self, operator: OperatorFacts, solves: int, sampled: bool) -> None:
+        """Each operator serves so many `solves`."""
+        self.rules = replace(self.rules, once=solves <= self.rules.tuning.once_solves)
+        self.latest = choose_for_density(self.rules, operator, sampled)
 
     def expect_few_solves(self) -> None:
         """Before the first plan: the problem is convex, and a coarse space is possible."""

@@ -21,6 +21,7 @@ class Rules:
     random: bool = False  # the PDE is a random one, at its mean inputs
     failed: tuple[Part, ...] = ()
     few_solves: bool = False  # GMRES hopes to need little more of A than V-cycles
+    once: bool = False  # each A serves a few solves, and then the next one comes
 
     def allows(self, part: Part) -> bool:
         return part not in self.failed + self.tuning.without
@@ -51,6 +52,7 @@ class Rules:
             return asked == "factor"
         limits = tuning.factor_exact if exact else tuning.factor_rough
         limits = tuning.factor_convex if self.few_solves else limits
+        limits = tuning.factor_once if self.once else limits
         return not self.allows("multigrid") or size <= limits.get(dim, math.inf)
 
     def splits(self, size: int, dim: int, in_time: bool) -> bool:

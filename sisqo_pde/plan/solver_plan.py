@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 from sisqo_pde.process.json_text import JsonObject
 
 type StepMethod = Literal[
-    "minres", "gmres", "projected_cg", "active_set", "interior_point", "dense_qp"
+    "minres", "gmres", "projected_cg", "active_set", "interior_point", "dense_qp", "mirror_descent"
 ]
 type Preconditioner = Literal[
     "none",
@@ -43,6 +43,7 @@ _WORDS = {
     "active_set": "a primal-dual active set method, with CG on the free controls",
     "interior_point": "a primal-dual interior point method, with GMRES on its Newton systems",
     "dense_qp": "a dense QP in the controls, which gains the violated nodes as rows",
+    "mirror_descent": "entropic mirror descent, under the linearized constraints",
     "barrier_matching": "Schur complement matching under the barrier",
     "none": "none",
     "own": "the metric that the problem gives",

@@ -76,6 +76,10 @@ class ReducedModel:
         point.elimination.state_solver.solve(point.constraints)  # if singular, it names the cause
         raise NoState(point.failure)
 
+    def begin_at(self, state: PETSc.Vec) -> None:
+        """In place of the user's start."""
+        self._start = state
+
     def nominal(self, z: np.ndarray) -> ReducedPoint:
         """With the nominal inputs. Where that PDE has no solution, it has its last state."""
         inner, setting = self.inner, self._setting

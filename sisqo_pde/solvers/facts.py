@@ -1,5 +1,6 @@
 """Answers the planner's questions about a problem, and keeps the parts built for that."""
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Literal
 
@@ -20,10 +21,17 @@ from sisqo_pde.precondition.matching import MatchingMetric, fits, is_possible
 from sisqo_pde.process.runtime import direct_solver
 from sisqo_pde.spaces.base import ControlBlock, Cost
 from sisqo_pde.spaces.series import SeriesSpace
+from sisqo_pde.state_solvers.base import StateSolver
 from sisqo_pde.state_solvers.operator import SolverPool
 from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric
 
 _FEW_CYCLES = 8  # for two digits, where multigrid suits the operator
+
+
+def solvers_in(solvers: Sequence[StateSolver]) -> StateSolvers:
+    parts = solvers[0].inner if solvers[0].method == "sequence" else []
+    coarsenings = {kind for solver in solvers for kind in solver.coarsenings}
+    return StateSolvers(tuple(part.method for part in parts), coarsenings)
 
 
 class ProblemFacts:
@@ -116,9 +124,7 @@ class ProblemFacts:
 
     def state_solvers(self, matching: bool) -> StateSolvers:
         solvers = self.matching.solvers if matching else [self.problem.operator.solver()]
-        parts = solvers[0].inner if solvers[0].method == "sequence" else []
-        coarsenings = {kind for solver in solvers for kind in solver.coarsenings}
-        return StateSolvers(tuple(part.method for part in parts), coarsenings)
+        return solvers_in(solvers)
 
     @cached_property
     def suits_coarse_space(self) -> bool:

@@ -10,6 +10,8 @@ from petsc4py import PETSc
 from sisqo_pde.linalg.blocks import Apply, applied
 from sisqo_pde.sqp.state_bounds import StateBounds
 
+_MOST_NAMED = 5  # of the limits that are missed
+
 
 @dataclass
 class IntegralLimits:
@@ -43,6 +45,18 @@ class IntegralLimits:
 
     def excess(self, values: np.ndarray) -> np.ndarray:
         return values - np.clip(values, self.lower, self.upper)
+
+    def missed(self, values: np.ndarray, counted: np.ndarray) -> str:
+        """In words, for the rows that `counted` marks."""
+        excess, rows = self.excess(values), np.flatnonzero(counted)
+        words = [
+            f"{self.names[i]} is {values[i]:.6g}, {'above' if excess[i] > 0 else 'below'} its "
+            f"limit of {values[i] - excess[i]:.6g}"
+            for i in rows[:_MOST_NAMED]
+        ]
+        return "; ".join(
+            words + [f"and {len(rows) - _MOST_NAMED} more"] * (len(rows) > _MOST_NAMED)
+        )
 
 
 class Controls(NamedTuple):

@@ -99,9 +99,16 @@ def refuse_floating(unknown: Unknown, matrix: PETSc.Mat, varies: bool = False) -
             "with samples or a flux that is not conserved. Add a Dirichlet condition or a term of "
             "order zero."
         )
+    cause += advice_on_supports(unknown.space)
     if varies:
         cause += f" This may hold only at the present values, as for w**3 at 0: then {_NEW_START}"
     raise Breakdown("singular_operator", cause)
+
+
+def advice_on_supports(space: fem.FunctionSpace) -> str:
+    """To follow a message about a free motion, if the state may be a displacement."""
+    words = " If it is a structure, it lacks supports: give bcs that keep it from moving freely."
+    return words if space.dofmap.index_map_bs == space.mesh.geometry.dim > 1 else ""
 
 
 def why_singular(unknown: Unknown, matrix: PETSc.Mat) -> Breakdown:

@@ -12,6 +12,7 @@ from sisqo_pde.errors import InputError
 from sisqo_pde.sampling.sources import Experiments, FiniteSum
 from sisqo_pde.statement import analysis, time_checks
 from sisqo_pde.statement.controls import MappedControl, SubmeshControl, check_reach
+from sisqo_pde.statement.densities.checks import check_densities
 from sisqo_pde.statement.doubts import doubt
 from sisqo_pde.statement.integrals import flattened, integrated_in, is_scalar_form
 from sisqo_pde.statement.prior import Prior
@@ -28,6 +29,7 @@ def check_problem(problem: Problem) -> None:
     _check_forms(problem)
     time_checks.check_time(problem)
     check_shape(problem)
+    check_densities(problem)
     _check_dependence(problem)
     check_sensors(problem)
     _check_bounds(problem)

@@ -1,10 +1,10 @@
 """Where a control lives: on the domain, on part of it, on facets, or as a few scalars."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, la, mesh
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.process.communicators import zero_vector_like
@@ -28,11 +28,18 @@ class MappedControl(fem.Function):
     field: fem.Function
 
 
+class FilteredControl(MappedControl):
+    """It is its own `field`, so users and files never see its unknowns."""
+
+    def with_values(self, values: la.Vector, name: str) -> Self:
+        raise NotImplementedError
+
+
 def empty_like(like: Any, name: str = "f") -> Any:
     """A new Function in the same space, or an array of the shape of a Constant or an array."""
     if not isinstance(like, fem.Function):
         return np.zeros(np.shape(getattr(like, "value", like)))
-    if isinstance(like, Displacement):
+    if isinstance(like, Displacement | FilteredControl):
         return like.with_values(zero_vector_like(like.x), name)
     if not isinstance(like, SubmeshControl):
         return fem.Function(like.function_space, zero_vector_like(like.x), name)
@@ -67,7 +74,7 @@ def control_on(
     analysis.check_tags(probe, "control")
     domain = measure.ufl_domain()
     parent = mesh.Mesh(domain.ufl_cargo(), domain)
-    dim, entities = _entities(parent, probe)
+    dim, entities = entities_of(parent, probe)
     if parent.comm.allreduce(len(entities)) == 0:
         raise InputError("The measure of the control holds no facet of the boundary.")
     submesh, entity_map, *_ = mesh.create_submesh(parent, dim, entities.astype(np.int32))
@@ -77,7 +84,7 @@ def control_on(
     return control
 
 
-def _entities(parent: mesh.Mesh, form: ufl.Form) -> tuple[int, np.ndarray]:
+def entities_of(parent: mesh.Mesh, form: ufl.Form) -> tuple[int, np.ndarray]:
     """The dimension and the numbers of the cells or boundary facets that one measure covers."""
     topology, first = parent.topology, form.integrals()[0]
     on_cells = first.integral_type() == "cell"
@@ -104,7 +111,7 @@ def check_reach(control: SubmeshControl, form: ufl.Form, parent: mesh.Mesh) -> N
         if integral.ufl_domain() != parent.ufl_domain() or control not in alone.coefficients():
             continue
         if kind in ("cell", "exterior_facet"):
-            dim, entities = _entities(parent, alone)
+            dim, entities = entities_of(parent, alone)
             beyond = dim > topology.dim or (
                 dim == topology.dim and not np.isin(entities, own).all()
             )

@@ -17,6 +17,7 @@ from sisqo_pde.sampling.batches import drawn
 from sisqo_pde.sampling.sources import FiniteSum, Source, checked_source
 from sisqo_pde.statement import checks
 from sisqo_pde.statement.controls import MappedControl
+from sisqo_pde.statement.densities.density import Density
 from sisqo_pde.statement.integrals import Constraint, flattened
 from sisqo_pde.statement.periodic import periodic_maps
 from sisqo_pde.statement.prior import Prior
@@ -54,8 +55,9 @@ class ControlProblem:
     Args:
         state: A Function. It holds the start, and after a solve the solution. With a Shape whose
             objective is only geometric, leave out the state and the residual.
-        control: A Function, a Constant for a few scalars, or a Shape. With a list of them,
-            `lower`, `upper`, `sparsity` and `prior` are lists too, with None for one that has none.
+        control: A Function, a Constant for a few scalars, a Shape or a Density. With a list of
+            them, `lower`, `upper`, `sparsity` and `prior` are lists too, with None for one that
+            has none.
         residual: The weak form of the PDE, with a test function from the state's space.
         objective: A scalar form, twice differentiable in the state and the control. It may be
             left out if `time` has a final one.
@@ -153,6 +155,15 @@ class ControlProblem:
     def shape(self) -> Shape | None:
         """The control that moves the mesh, if there is one."""
         return next((z for z in self.per_control("control") if isinstance(z, Shape)), None)
+
+    @property
+    def densities(self) -> list[Density]:
+        return [z for z in self.per_control("control") if isinstance(z, Density)]
+
+    @property
+    def projected_densities(self) -> list[Density]:
+        constants = {constant for form in self.plain_forms for constant in form.constants()}
+        return [density for density in self.densities if density.sharpness in constants]
 
     @property
     def has_control_list(self) -> bool:

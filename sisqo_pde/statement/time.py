@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from sisqo_pde.errors import InputError
 from sisqo_pde.process.scratch import ScratchRows
-from sisqo_pde.statement.controls import empty_like
+from sisqo_pde.statement.controls import FilteredControl, empty_like
 from sisqo_pde.statement.displacement import Displacement
 from sisqo_pde.statement.integrals import is_scalar_form
 from sisqo_pde.statement.sensors import Sensors
@@ -42,7 +42,7 @@ class Time:
             entry for each step or for each of `times`, a UFL expression of `t`, or a callable:
             f(t) for a Constant, and f(x, t) for a Function. Sensors also take a table from
             `read_sensors(time=...)`, or a dictionary from some of the times to readings.
-        fixed: The controls that have one value for all steps. A Shape always has.
+        fixed: The controls that have one value for all steps. A Shape and a Density always have.
         initial: A control that is the initial state, in place of the values of `previous[0]`.
         previous_control: For a control, a Function or Constant like it that stands for its value
             in the step before. It holds the value before the first step.
@@ -126,7 +126,7 @@ class Time:
 
     def is_fixed(self, control: Terminal) -> bool:
         named = any(control is other for other in (self.initial, *self.fixed))
-        return named or isinstance(control, Displacement)
+        return named or isinstance(control, Displacement | FilteredControl)
 
 
 class Series(list[fem.Function]):

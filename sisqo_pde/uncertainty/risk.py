@@ -19,6 +19,7 @@ _TAIL = 8  # samples that a drawn batch needs in the tail
 # with a log-normal conductivity, where one sample in 1,000 carries most of the variance.
 _UNSEEN = 20
 _ROUNDING = 1e-14
+_MOST_UPDATES = 20  # at one point
 
 
 class Weighing(NamedTuple):
@@ -119,8 +120,11 @@ class Tail(Mean):
         self.unseen_weight = _UNSEEN * self._cap
         self._multipliers: np.ndarray | float = 1.0
         self._penalty, self._violation = 0.0, math.inf
+        self.as_mean = False  # on drawn batches too
 
     def weigh(self, costs: np.ndarray, weights: np.ndarray, whole: bool) -> Weighing:
+        if self.as_mean:
+            return super().weigh(costs, weights, whole)
         if not whole:
             slopes = tail_weights(costs, weights, self._level)
             reach = min(self._level, 1 - self._level) / 2
@@ -158,6 +162,17 @@ class Tail(Mean):
         """Of the smoothed mean below CVaR: the duality gap."""
         exact = tail_weights(costs, weights, self._level)
         return float((exact - self.weigh(costs, weights, True).slopes) @ (costs - weights @ costs))
+
+    def shortfall(self, point: Any) -> float:
+        """At a point whose costs on the whole sum are known."""
+        return max(self._shortfall(*point.known_costs()), 0.0)
+
+    def tighten(self, point: Any, allowed: float) -> None:
+        """Update the multipliers there, until the shortfall is at most `allowed`."""
+        for _ in range(_MOST_UPDATES):
+            if self.shortfall(point) <= allowed:
+                return
+            self.update(point)
 
     def gap(self, point: Any, tol: float) -> tuple[float, bool]:
         if not (known := point.known_costs()):

@@ -12,8 +12,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from sisqo_pde.driver.ending import AnyRun
 from sisqo_pde.driver.progress import Snapshot
-from sisqo_pde.driver.run import Run
 from sisqo_pde.errors import InputError
 from sisqo_pde.io.storage.archive import MANIFEST, Archive, KeyCache, remove_archive, write_archive
 from sisqo_pde.io.storage.atomic import DamagedFile
@@ -78,7 +78,7 @@ class Checkpoints:
     """
 
     def __init__(
-        self, folder: Path, run: Run, every: float, on_saved: Callable[[], None] = lambda: None
+        self, folder: Path, run: AnyRun, every: float, on_saved: Callable[[], None] = lambda: None
     ) -> None:
         self._on_saved = on_saved
         self.folder, self._run, self._every = folder, run, every
@@ -149,7 +149,7 @@ class Checkpoints:
         self._require_same_options(archive.folder, content["options"])
         groups = {}
         for group in ("variables", "constraints"):
-            like = next(iter(getattr(start, group).values()))
+            like = next(iter(getattr(start, group).values()), None)
             groups[group] = {
                 name: self._pack(archive, group, name, like) for name in content[group]
             }

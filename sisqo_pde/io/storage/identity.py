@@ -12,13 +12,14 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from sisqo_pde.driver.run import Run
+from sisqo_pde.driver.ending import AnyRun
 from sisqo_pde.io.storage.archive import KeyCache
 from sisqo_pde.linalg.blocks import filled
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.models.interface import RunModel
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.sqp.state_bounds import StateBounds
+from sisqo_pde.statement.densities.density import Density
 from sisqo_pde.statement.displacement import Displacement
 from sisqo_pde.statement.elements import entries_of, unmixed_parts
 from sisqo_pde.statement.terminals import Field
@@ -34,7 +35,7 @@ _BY_PART = ", part by part"
 type Identity = dict[str, list[tuple[float, float]]]
 
 
-def identify(run: Run, keys_of: KeyCache) -> Identity:
+def identify(run: AnyRun, keys_of: KeyCache) -> Identity:
     estimator = run.estimator
     if estimator.whole is not None and estimator.terms <= _MOST_TERMS:
         batch = estimator.whole
@@ -120,7 +121,7 @@ def _parts(model: RunModel, group: str, like: PETSc.Vec) -> list[np.ndarray]:
         return labels.setdefault((name.partition(".")[0], part), 1 + len(labels))
 
     for name, field in fields.items():
-        if isinstance(field, Displacement):  # its unknowns are no entries, and are one part
+        if isinstance(field, Displacement | Density):  # its unknowns are one part, and no entries
             field.x.array[:] = 0
         elif isinstance(field, fem.Function):
             for k, part in enumerate(unmixed_parts(field.function_space)):

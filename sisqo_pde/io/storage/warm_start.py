@@ -18,6 +18,7 @@ from sisqo_pde.io.storage.foreign_results import load_as_saved
 from sisqo_pde.models.interface import PdeFields, RunModel
 from sisqo_pde.process.parallel import together
 from sisqo_pde.statement.controls import empty_like
+from sisqo_pde.statement.densities.density import Density
 from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.statement.program import NonlinearProgram
 from sisqo_pde.statement.terminals import Field, storage
@@ -119,15 +120,16 @@ def _between(step: Callable[[int], Field], times: np.ndarray, time: float) -> Fi
 
 
 def adopt(problem: ControlProblem | NonlinearProgram, origin: Origin) -> Start:
-    """Write the result's state and controls into a steady problem. `begin_at` sets the rest."""
+    """Write the result into a steady problem, and into any Density. `begin_at` sets the rest."""
     if isinstance(origin, str | PathLike):
         origin = load_as_saved(Path(origin), problem)
     if not isinstance(origin, Result):
         raise InputError(f"start must be a Result or a folder, not a {type(origin).__name__}.")
     start = Start(problem, origin)
-    if isinstance(problem, ControlProblem) and not problem.time:
+    if isinstance(problem, ControlProblem):
         for name, own in [("state", problem.state), *leaves("control", problem.control)]:
-            storage(own)[...] = storage(start[name])
+            if not problem.time or isinstance(own, Density):
+                storage(own)[...] = storage(start[name])
     return start
 
 

@@ -40,15 +40,23 @@ def draw(axes: Any, panel: Panel, box: np.ndarray, border: Facets | None) -> lis
         _numbers(axes, data, active, box)
         return [] if active is None else [AT_BOUND_LINE]
 
+    if panel.material and isinstance(data, Facets) and panel.is_surface:
+        _solid(axes, data, box)
+        return []
+
     legend: list[Artist]
     shown: list[Any] = [getattr(peer, "values", peer) for peer in panel.peers or [data]]
     colours = colour_scale(np.concatenate([np.ravel(values) for values in shown]))
+    colours = ScalarMappable(Normalize(0, 1), "Greys") if panel.material else colours
     if isinstance(data, Facets):
         (_surface if panel.is_surface else _segments)(axes, data, colours, active, box)
         legend = [] if active is None else [AT_BOUND_LINE]
     else:
         _picture(axes, data, colours, active, box if panel.extent is None else panel.extent)
         legend = [] if active is None else [AT_BOUND]
+        if panel.within is not None and np.nanmin(panel.within) < 0.5 < np.nanmax(panel.within):
+            place = {"origin": "lower", "extent": box[:, :2].T.ravel()}
+            axes.contour(panel.within, [0.5], colors="white", linewidths=0.8, **place)
     if not panel.is_surface:
         if border is not None:
             lines = list(border.corners)
@@ -121,6 +129,22 @@ def _surface(
         axes.add_collection3d(Poly3DCollection(data.corners, fc=rgba, ec=rgba, lw=0.3))
     else:
         axes.scatter(*data.corners.mean(axis=1).T, c=rgba, s=14, lw=0, depthshade=False)
+    _frame(axes, box)
+
+
+def _solid(axes: Axes3D, data: Facets, box: np.ndarray) -> None:
+    """Lit from above and from the viewer's side."""
+    normals = np.cross(*(data.corners[:, 1:] - data.corners[:, :1]).transpose(1, 0, 2))
+    light = normals @ [0.3, -0.5, 0.81] / np.linalg.norm(normals, axis=1)
+    shades = np.outer(0.62 + 0.38 * light, [0.72, 0.8, 0.9])
+    if data.complete:
+        axes.add_collection3d(Poly3DCollection(data.corners, fc=shades, ec=shades, lw=0.3))
+    else:
+        axes.scatter(*data.corners.mean(axis=1).T, c=shades, s=3, lw=0, depthshade=False)
+    _frame(axes, box)
+
+
+def _frame(axes: Axes3D, box: np.ndarray) -> None:
     axes.set(xlim=box[:, 0], ylim=box[:, 1], zlim=box[:, 2], xlabel="x", ylabel="y")
     axes.set_box_aspect(np.ptp(box, axis=0), zoom=0.92)
     axes.locator_params(nbins=3)
@@ -191,16 +215,23 @@ def draw_history(
     residuals.set_title("Convergence", loc="left")
 
     normal, tangential = column("normal_iterations"), column("tangential_iterations")
-    for label, low, high, colour in (
-        ("normal step", 0 * normal, normal, ORANGE),
-        ("tangential step", normal, normal + tangential, BLUE),
-    ):
+    title, stacks = (
+        "Krylov iterations",
+        [
+            ("normal step", 0 * normal, normal, ORANGE),
+            ("tangential step", normal, normal + tangential, BLUE),
+        ],
+    )
+    if not (normal + tangential).any():  # as in mirror descent
+        name = "batch_size" if column("batch_size").max(initial=0) > 1 else "step_size"
+        title, stacks = name.replace("_", " ").capitalize(), [("", 0 * normal, column(name), BLUE)]
+    for label, low, high, colour in stacks:
         if few:
             work.bar(number, high - low, 0.7, bottom=low, color=colour, label=label)
         else:
             work.fill_between(number, low, high, step="mid", color=colour, lw=0, label=label)
-    work.set_title("Krylov iterations", loc="left")
-    work.set_ylim(0, 1.25 * max(1, (normal + tangential).max(initial=0)))
+    work.set_title(title, loc="left")
+    work.set_ylim(0, 1.25 * max(1, stacks[-1][2].max(initial=0)))
     work.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     for axes in (objective, residuals, work):
         axes.set_xlabel("iteration")

@@ -20,8 +20,10 @@ from sisqo_pde.io.field_parts import entries, parts
 from sisqo_pde.io.meshes.write import write_gmsh
 from sisqo_pde.io.storage.atomic import require_room, writing
 from sisqo_pde.io.storage.shared_drafts import aside
+from sisqo_pde.io.views.designs import has_boundary, has_material, write_design
 from sisqo_pde.io.views.xdmf_series import XdmfSeries
 from sisqo_pde.process.parallel import on_root
+from sisqo_pde.statement.densities.density import Density
 from sisqo_pde.statement.time import Curves, Series
 from sisqo_pde.statement.values import Conversion
 
@@ -38,6 +40,7 @@ def write_fields(folder: str | PathLike[str], result: Result) -> list[Path]:
     otherwise. With time, each file holds a series, and scalars that change in time go into
     NAME_curves.csv. Other scalars and the vectors of a program are not fields and are left out.
     With a Shape, the fields lie on the moved mesh, and mesh.msh has that mesh with its tags.
+    With a Density, design.dxf has its outline, or design.stl its surface, as in `write_design`.
 
     Args:
         folder: Where to write them.
@@ -60,6 +63,11 @@ def write_fields(folder: str | PathLike[str], result: Result) -> list[Path]:
             stack.enter_context(displacement.applied())
         for field in FIELDS:
             written += _write_entries(draft, field, getattr(result, field, None))
+        for name, control in entries("control", getattr(result, "control", None)):
+            if isinstance(control, Density) and has_boundary(control) and has_material(control):
+                ending = ".dxf" if control.function_space.mesh.topology.dim == 2 else ".stl"
+                written.append(draft / (name.replace("control", "design") + ending))
+                write_design(written[-1], control)
         for name, values in curves(result) if isinstance(result.state, Series) else ():
             written.append(draft / f"{name}_curves.csv")
             on_root(comm, partial(_write_curves, written[-1], result.state.times[1:], values))

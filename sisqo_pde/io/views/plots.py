@@ -14,8 +14,10 @@ from sisqo_pde.driver.result import Result, leaves
 from sisqo_pde.io.field_parts import entries, parts
 from sisqo_pde.io.storage.atomic import replacing
 from sisqo_pde.io.views import samples
+from sisqo_pde.io.views.material import as_projected, outline_material, surface
 from sisqo_pde.io.views.shapes import before_and_after
 from sisqo_pde.process.parallel import on_root
+from sisqo_pde.statement.densities.density import Density
 from sisqo_pde.statement.displacement import Displacement
 from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.statement.program import NonlinearProgram
@@ -104,7 +106,13 @@ def _sample_in_place(
             panel.title += ", magnitude" if part.ufl_shape else ""
             if part.function_space.mesh.topology.dim == 3:
                 panel.title += f" at z = {height:.4g}"
-            if multiplier is not None:
+            if isinstance(given, Density):
+                panel.material = True
+                projected = any(given is z for z in getattr(problem, "projected_densities", ()))
+                if projected and isinstance(panel.data, np.ndarray):
+                    panel.data = as_projected(panel.data, given)
+                    panel.title += ", projected"
+            elif multiplier is not None:
                 marks = sample(_indicator(parts(name, multiplier)[k][1]))
                 panel.active = (marks.values if isinstance(marks, samples.Facets) else marks) > 0.49
             if not name.startswith("control"):
@@ -119,12 +127,15 @@ def _sample_in_place(
             panels += _snapshots(partial(of_field, name), value, given, multiplier)
         elif isinstance(value, fem.Function):
             panels += of_field(name, value, given, multiplier)
+            if isinstance(value, Density) and value.function_space.mesh.topology.dim == 3:
+                panels.append(samples.Panel("Material", surface(value), material=True))
         elif value is not None and np.size(value):
             shape = (len(value), -1) if isinstance(value, Curves) else (-1,)
             active = None if multiplier is None else np.reshape(multiplier, shape) != 0
             time = getattr(problem, "time", None)
             times = time.times if time and isinstance(value, Curves) else None
             panels.append(samples.Panel(title, np.reshape(value, shape), active, times=times))
+    outline_material(panels)
     return panels, box, border
 
 

@@ -33,6 +33,8 @@ class Panel:
     times: np.ndarray | None = None  # then the data are curves, with a row for each step
     peers: Sequence[np.ndarray | Facets] = ()  # data that share its colour scale
     before: Facets | None = None  # the outline of a Shape before it moved
+    material: bool = False  # it shows a Density
+    within: np.ndarray | None = None  # a picture of one, whose outline it gets
     extent: np.ndarray | None = None  # the box of a picture, if that is not the whole panel's
 
     @property

@@ -1,0 +1,1 @@
+"""The run of a problem with a Density, by mirror descent."""

@@ -1,0 +1,1 @@
+"""A layout of material as a control."""

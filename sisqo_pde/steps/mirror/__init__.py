@@ -1,0 +1,1 @@
+"""Entropic mirror descent between bounds, under a few constraints."""
