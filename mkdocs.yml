@@ -56,6 +56,7 @@ nav:
       - bounds.md
       - time.md
       - shapes.md
+      - densities.md
       - files.md
       - sampling.md
       - random.md

@@ -3,8 +3,8 @@
 Results are kept in --out, so a second call runs only what is missing. A run over 20 s is not
 repeated, and neither is a variant of a rival that another variant clearly beats.
 
-These studies have options of their own, which NAME --help lists: ablation, flow, heat, levels,
-limits, memory, posterior, shapes, topology, uncertain and work.
+These studies have options of their own, which NAME --help lists: ablation, densities, flow, heat,
+levels, limits, memory, posterior, shapes, topology, uncertain and work.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from experiments.benchmark.suites import LIMIT, PAPER_LIMIT, QUICK_PAPER_LIMIT, 
 from sisqo_pde.errors import InputError
 
 STUDIES = (
-    *("ablation", "flow", "heat", "levels", "limits"),
+    *("ablation", "densities", "flow", "heat", "levels", "limits"),
     *("memory", "posterior", "shapes", "topology", "uncertain", "work"),
 )
 

@@ -23,26 +23,26 @@ MOVE, CHANGE, MOST = (
 )  # the loop's move limit, the change at which it ends, its limit
 
 
-def _beam(rows: int) -> tuple[mesh.Mesh, ufl.Measure, ufl.Measure]:
+def beam(rows: int) -> tuple[mesh.Mesh, ufl.Measure, ufl.Measure]:
     corners, quads = [np.zeros(2), np.array([3.0, 1.0])], mesh.CellType.quadrilateral
-    beam = mesh.create_rectangle(MPI.COMM_WORLD, corners, [3 * rows, rows], quads)
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, [3 * rows, rows], quads)
     tip = mesh.locate_entities_boundary(
-        beam, 1, lambda x: (x[0] > 2.999) & (abs(x[1] - 0.5) < 0.101)
+        domain, 1, lambda x: (x[0] > 2.999) & (abs(x[1] - 0.5) < 0.101)
     )
-    load = ufl.Measure("ds", beam, subdomain_data=mesh.meshtags(beam, 1, np.sort(tip), 1))(1)
-    return beam, ufl.dx(beam, degree=2), load
+    load = ufl.Measure("ds", domain, subdomain_data=mesh.meshtags(domain, 1, np.sort(tip), 1))(1)
+    return domain, ufl.dx(domain, degree=2), load
 
 
-def _energy(u: ufl.Argument, v: ufl.Argument) -> ufl.core.expr.Expr:
+def plane_energy(u: ufl.Argument, v: ufl.Argument) -> ufl.core.expr.Expr:
     return inner(sym(grad(u)), sym(grad(v))) / 1.3 + 0.3 / 0.91 * div(u) * div(v)
 
 
 def problem(rows: int, power: int = 3) -> sp.ControlProblem:
     """The filtered density is a part of the state."""
-    beam, dx, load = _beam(rows)
+    domain, dx, load = beam(rows)
     parts = [element("Q", "quadrilateral", 1, shape=shape) for shape in ((2,), None)]
-    space = fem.functionspace(beam, mixed_element(parts))
-    w, z = fem.Function(space), fem.Function(fem.functionspace(beam, ("DG", 0)))
+    space = fem.functionspace(domain, mixed_element(parts))
+    w, z = fem.Function(space), fem.Function(fem.functionspace(domain, ("DG", 0)))
     z.x.array[:] = SHARE
     w.sub(1).interpolate(lambda x: SHARE + 0 * x[0])
     (u, rho), (v, s), moves = ufl.split(w), ufl.TestFunctions(space), space.sub(0).collapse()[0]
@@ -51,7 +51,7 @@ def problem(rows: int, power: int = 3) -> sp.ControlProblem:
     return sp.ControlProblem(
         state=w,
         control=z,
-        residual=((VOID + rho**power) * _energy(u, v) + smooth) * dx + LOAD * v[1] * load,
+        residual=((VOID + rho**power) * plane_energy(u, v) + smooth) * dx + LOAD * v[1] * load,
         bcs=[fem.dirichletbc(fem.Function(moves), wall, space.sub(0))],
         objective=-LOAD * u[1] * load,
         lower=0.0,
@@ -71,9 +71,9 @@ def _cholesky(matrix: PETSc.Mat) -> PETSc.KSP:
 
 def optimality_criteria(rows: int, power: int = 3) -> tuple[float, int]:
     """The compliance, and the number of solves. On one rank."""
-    beam, dx, load = _beam(rows)
+    domain, dx, load = beam(rows)
     moves, nodes, cells = (
-        fem.functionspace(beam, kind) for kind in (("Q", 1, (2,)), ("Q", 1), ("DG", 0))
+        fem.functionspace(domain, kind) for kind in (("Q", 1, (2,)), ("Q", 1), ("DG", 0))
     )
     u, rho = fem.Function(moves), fem.Function(nodes)
     (du, v), (r, s) = (
@@ -81,8 +81,8 @@ def optimality_criteria(rows: int, power: int = 3) -> tuple[float, int]:
     )
     wall = fem.locate_dofs_geometrical(moves, lambda x: x[0] < 1e-9)
     bcs = [fem.dirichletbc(np.zeros(2), wall, moves)]
-    stiffness = fem.form((VOID + rho**power) * _energy(du, v) * dx)
-    slope = fem.form(power * rho ** (power - 1) * _energy(u, u) * s * dx)
+    stiffness = fem.form((VOID + rho**power) * plane_energy(du, v) * dx)
+    slope = fem.form(power * rho ** (power - 1) * plane_energy(u, u) * s * dx)
     force = petsc.assemble_vector(fem.form(-LOAD * v[1] * load))
     smooth = petsc.assemble_matrix(fem.form((RADIUS**2 * dot(grad(r), grad(s)) + r * s) * dx))
     smooth.assemble()

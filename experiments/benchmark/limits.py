@@ -1,4 +1,4 @@
-"""Bounds on the state and topology optimization, each beside its rival. Times are CPU seconds."""
+"""Bounds on the state, each problem beside its rival. Times are CPU seconds."""
 
 import argparse
 import time
@@ -14,7 +14,6 @@ from dolfinx import fem
 from scipy import sparse
 
 import sisqo_pde as sp
-from experiments.benchmark import cantilever
 from experiments.benchmark.discrete import Discretization, LinearSystem
 from experiments.benchmark.ipopt import OPTIONS
 from experiments.benchmark.mould import impulse_qp
@@ -114,14 +113,7 @@ def mould(cells: int) -> None:
     _row("mould, by hand", seconds, f"control {apart:.0e} from ours")
 
 
-def simp(rows: int) -> None:
-    name = f"cantilever {3 * rows} x {rows}"
-    (compliance, solves), seconds = _timed(cantilever.optimality_criteria, rows)
-    _row(f"{name}, optimality criteria", seconds, f"objective {compliance:.7g}", f"{solves} solves")
-    _ours(name, cantilever.problem(rows), stopping="objective", tol=1e-3)
-
-
-RACES = {square: 256, cube: 40, heat: 64, mould: 28, simp: 40}
+RACES = {square: 256, cube: 40, heat: 64, mould: 28}
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -130,7 +122,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument(
         "races", nargs="*", metavar="RACE", help=f"{', '.join(races)}; default: all"
     )
-    parser.add_argument("--cells", type=int, help="along a side; for simp, along the short one")
+    parser.add_argument("--cells", type=int, help="along a side")
     given = parser.parse_args(arguments)
     if unknown := set(given.races) - set(races):
         parser.error(f"no race {min(unknown)!r}; there are {', '.join(races)}")

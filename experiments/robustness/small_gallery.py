@@ -10,6 +10,7 @@ SMALL = {"cells": 4, "steps": 4, "terms": 3}
 LARGER: dict[str, dict[str, Any]] = {
     "chance": {"terms": 12},
     "drag": {"cells": 5},
+    "inverter": {"cells": 8},
     "kinetics": {"cells": 30, "steps": 6},
     "obstacle": {"cells": 12},
     "pumps": {"laplace": True},  # its chains take a minute

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.optimize
+from bar import VOLUME, Bar, force
 from strip import Strip
 
 import sisqo_pde as sp
@@ -121,15 +122,36 @@ def check_shape(entry):
         sp.posterior(problem, sp.solve(problem))
 
 
+def check_density(entry):
+    """With the best density, the bar's compliance is the inverse of its volume."""
+    bar = Bar()
+    problem = bar.problem()
+    if entry == "solve":
+        bar.assert_best(sp.solve(problem), force(0.5))
+    elif entry == "evaluate":
+        found = sp.evaluate(problem, lambda x: VOLUME * force(0.5)(x[0]))
+        assert found.mean == pytest.approx(1 / VOLUME, rel=1e-4)
+    elif entry == "ReducedProblem":
+        J = sp.ReducedProblem(problem)
+        limits = {"bounds": J.bounds, "constraints": J.constraints}
+        found = scipy.optimize.minimize(J.value, J.start, jac=J.gradient, tol=1e-7, **limits)
+        assert found.fun == pytest.approx(1 / VOLUME, rel=1e-3)
+    else:
+        sp.posterior(problem, sp.solve(problem))
+
+
+APART = {"a shape": check_shape, "a density": check_density}
+
+
 def check(feature, entry):
-    if feature == "a shape":
-        check_shape(entry)
+    if feature in APART:
+        APART[feature](entry)
     else:
         CHECKS[entry](twin_with(feature))
 
 
 def test_the_table_is_whole():
-    assert set(TABLE) == {(feature, entry) for feature in (*RECIPES, "a shape") for entry in CHECKS}
+    assert set(TABLE) == {(feature, entry) for feature in (*RECIPES, *APART) for entry in CHECKS}
 
 
 @pytest.mark.parametrize("feature, entry", TABLE)

@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[2]
 PINNED = {
     "aquifer": (80.51391347, 8, 142),
     "boundary": (0.02149354698, 2, 16),
+    "bracket": (0.8444363679, 18, 0),
     "burgers": (0.007877948327, 5, 29),
     "cantilever": (0.01143512907, 21, 130),
     "ceiling": (0.2161852856, 1, 9),
@@ -28,6 +29,7 @@ PINNED = {
     "flow": (0.01653200137, 8, 63),
     "heating": (0.02745653689, 2, 46),
     "inclusion": (4478.48228, 7, 29),
+    "inverter": (-0.06327656439, 82, 0),
     "kinetics": (0.001237687034, 16, 56),
     "mould": (353.3786463, 1, 23),
     "obstacle": (0.004573692067, 10, 61),
@@ -66,6 +68,7 @@ SHOWS = {
     "ceiling": lambda _, result: result.state.x.array.max() == pytest.approx(0.8, rel=1e-5),
     "chance": lambda _, result: result.constraint_values == pytest.approx([0.1], rel=1e-5),
     "flow": lambda _, result: abs(result.constraint_values[0]) < 1e-6,
+    "inverter": lambda _, result: result.objective < 0 < result.history[0].objective,
     "kinetics": learned_law,
     "mould": lambda _, r: max(w.x.array.max() for w in r.state) == pytest.approx(450),
     "obstacle": lambda _, result: result.state.x.array.min() == pytest.approx(-0.1, abs=0.02),

@@ -18,6 +18,7 @@ from ..verdicts import Row, verdict
 from .changes import CHANGES, Variant
 
 ALLOWED = 1e-4  # relative difference of the objective and of each control
+DENSITY = 100  # times as much for a Density, whose tolerance is 1000 times that of the others
 MANY_MINIMA = ("topology",)
 
 
@@ -62,8 +63,9 @@ def difference(variant: Variant, result: sp.Result, original: sp.Result) -> floa
     listed = isinstance(variant.problem.control, list | tuple)
     pairs = zip(*(r.control if listed else [r.control] for r in (result, original)), strict=True)
     for i, (found, wanted) in enumerate(pairs):
+        looser = DENSITY if isinstance(found, sp.Density) else 1.0
         found, wanted = _entries(found) * variant.control_units.get(i, 1.0), _entries(wanted)
-        errors.append(np.linalg.norm(found - wanted) / (np.linalg.norm(wanted) or 1.0))
+        errors.append(np.linalg.norm(found - wanted) / (np.linalg.norm(wanted) or 1.0) / looser)
     return float(np.max(errors))
 
 

@@ -128,7 +128,7 @@ def control_units(name: str, rng: Generator) -> Variant | None:
         return None
     aliases = [control, *([time.previous_control.get(control)] if time else ())]
     factor, scale = _constant(problem, unit), _constant(problem, weight)
-    if isinstance(control, sp.Shape):  # it has the unit of the mesh
+    if isinstance(control, sp.Shape | sp.Density):  # it has the unit of the mesh, or none
         aliases, unit = [], 1.0
     new = {z: factor * z for z in aliases if z is not None}
     changes = with_forms(problem, lambda e: ufl.replace(e, new))
@@ -203,6 +203,8 @@ def _moved_domain(name: str, size: float, shift: float) -> Variant | None:
         changes["periodic"] = size * np.array(problem.periodic)
     for own in meshes.values():
         own.geometry.x[:, :dim] = size * own.geometry.x[:, :dim] + shift
+    for density in problem.densities:
+        density.length *= size
     controls = enumerate(problem.per_control("control"))
     lengths = {i: 1 / size for i, z in controls if isinstance(z, sp.Shape)}
     words = f"the domain times {size:.0e}, plus {shift:.0e}"
@@ -262,7 +264,7 @@ def inactive_limit(name: str, rng: Generator) -> Variant:
     problem, far = Variant.of(name).problem, 10 ** rng.uniform(12, 20)
     control, kind = problem.per_control("control")[0], int(rng.integers(3))
     no_bounds = problem.state_lower is None and problem.state_upper is None
-    if kind == 0 and no_bounds:
+    if kind == 0 and no_bounds and not problem.densities:
         return Variant(replace(problem, state_upper=far), f"the state below {far:.0e}")
     if kind == 1 and problem.upper is None and problem.shape is None:
         upper = [far] * len(problem.control) if problem.has_control_list else far
