@@ -4,7 +4,7 @@ DOLFINx stores an entry for each pair of components, and most of them are zero: 
 mass matrix. Those that are not are often alike, as in a vector Laplacian, and are assembled once.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Iterable
 from itertools import product
 from typing import NamedTuple
 
@@ -18,6 +18,8 @@ from ufl.core.expr import Expr
 
 from sisqo_pde.dofs.matrices import from_rows
 from sisqo_pde.statement.elements import is_nodal, unmixed_parts
+
+_ROUNDING = 1e-15  # of the largest entry in a row
 
 
 class Component(NamedTuple):
@@ -82,9 +84,10 @@ def simplified(form: ufl.Form) -> ufl.Form:
 type Pair = tuple[Component, Component]
 
 
-def split_by_components(
-    form: ufl.Form, spaces: ScalarSpaces, compile: Callable[[ufl.Form], fem.Form]
-) -> list[tuple[fem.Form, list[Pair]]]:
+type ScalarBlocks = list[tuple[ufl.Form, list[Pair]]]
+
+
+def split_by_components(form: ufl.Form, spaces: ScalarSpaces) -> ScalarBlocks:
     """The distinct scalar forms of a bilinear one, each with the places at which it stands.
 
     Empty if they are too many to save work.
@@ -101,48 +104,61 @@ def split_by_components(
             found.setdefault(key, (block, []))[1].append((row[1], column[1]))
     if len(found) > 0.7 * len(sides[0]) * len(sides[1]):  # as in elasticity
         return []
-    return [(compile(block), places) for block, places in found.values()]
+    return list(found.values())
 
 
-class ComponentSum:
-    """Like a MatrixSum, for the blocks of `split_by_components`."""
+def joined(form: ufl.Form, blocks: Iterable[tuple[la.MatrixCSR, float, list[Pair]]]) -> PETSc.Mat:
+    """The matrix of the form. Each block, times its factor, stands at each of its places."""
+    spaces = [argument.ufl_function_space() for argument in form.arguments()]
+    maps = [(space.dofmap.index_map, space.dofmap.index_map_bs) for space in spaces]
+    sizes = [(size * own.size_local, size * own.size_global) for own, size in maps]
+    first = maps[1][1] * maps[1][0].local_range[0]
+    # Solvers expect a place for the diagonal, even where it is zero.
+    own = np.arange(sizes[0][0] * (spaces[0] == spaces[1]), dtype=PETSc.IntType)
+    pieces = [_Piece(own, first + own, sparse.eye_array(len(own), format="csr"), 0.0)]
+    for block, factor, places in blocks:
+        local, numbers = _without_rounding(block), la.vector(block.index_map(1))
+        owned = block.index_map(1).size_local
+        for row, column in places:
+            numbers.array[:owned] = first + column.entries[:owned]
+            numbers.scatter_forward()
+            columns = numbers.array.astype(PETSc.IntType)
+            pieces.append(_Piece(row.entries[: local.shape[0]], columns, local, factor))
+    whole = _interleaved(pieces, (sizes[0][0], sizes[1][1]))
+    rows = whole.indptr, whole.indices, whole.data
+    matrix = from_rows(*rows, size=sizes, comm=spaces[0].mesh.comm, copy=None)
+    matrix.setBlockSizes(*(size for _, size in maps))
+    return matrix
 
-    def __init__(self, form: ufl.Form, blocks: list[tuple[fem.Form, list[Pair]]]) -> None:
-        self._rows, self._columns = (a.ufl_function_space() for a in form.arguments())
-        self._blocks = [(block, fem.create_matrix(block), places) for block, places in blocks]
 
-    def clear(self) -> None:
-        for _, total, _ in self._blocks:
-            total.set_value(0.0)
+class _Piece(NamedTuple):
+    rows: np.ndarray  # of the whole matrix, for each of its own
+    columns: np.ndarray
+    matrix: sparse.csr_array
+    factor: float
 
-    def add(self) -> None:
-        for block, total, _ in self._blocks:
-            fem.assemble_matrix(total, block)
 
-    def collect(self) -> PETSc.Mat:
-        comm, dofmaps = self._rows.mesh.comm, (self._rows.dofmap, self._columns.dofmap)
-        blocks = [dofmap.index_map_bs for dofmap in dofmaps]
-        sizes = [
-            (bs * d.index_map.size_local, bs * d.index_map.size_global)
-            for d, bs in zip(dofmaps, blocks, strict=True)
-        ]
-        first = blocks[1] * dofmaps[1].index_map.local_range[0]
-        # Solvers expect a place for the diagonal, even where it is zero.
-        own = np.arange(sizes[0][0] * (self._rows == self._columns), dtype=PETSc.IntType)
-        triples = [(own, own + PETSc.IntType(first), np.zeros(len(own)))]
-        for _, total, places in self._blocks:
-            if comm.size > 1:
-                total.scatter_reverse()
-            local, numbers = total.to_scipy().tocoo(), la.vector(total.index_map(1))
-            owned = total.index_map(1).size_local
-            for row, column in places:
-                numbers.array[:owned] = first + column.entries[:owned]
-                numbers.scatter_forward()
-                columns = numbers.array.astype(PETSc.IntType)[local.col]
-                triples.append((row.entries[local.row], columns, local.data))
-        rows, columns, values = map(np.concatenate, zip(*triples, strict=True))
-        del triples
-        whole = sparse.csr_array((values, (rows, columns)), (sizes[0][0], sizes[1][1]))
-        matrix = from_rows(whole.indptr, whole.indices, whole.data, size=sizes, comm=comm)
-        matrix.setBlockSizes(*blocks)
-        return matrix
+def _without_rounding(block: la.MatrixCSR) -> sparse.csr_array:
+    """A copy of the owned rows. Within one block, all entries have one unit."""
+    local = sparse.csr_array(block.to_scipy(), copy=True)
+    lengths, sizes = np.diff(local.indptr), abs(local.data)
+    largest = np.maximum.reduceat(sizes, local.indptr[:-1][lengths > 0])
+    local.data[sizes < _ROUNDING * largest.repeat(lengths[lengths > 0])] = 0
+    local.eliminate_zeros()
+    return local
+
+
+def _interleaved(pieces: list[_Piece], shape: tuple[int, int]) -> sparse.csr_array:
+    starts = np.zeros(shape[0] + 1, PETSc.IntType)
+    for piece in pieces:
+        starts[piece.rows + 1] += np.diff(piece.matrix.indptr)
+    ends = np.cumsum(starts, out=starts).copy()  # of what each row has so far
+    columns, values = np.empty(starts[-1], PETSc.IntType), np.empty(starts[-1])
+    for rows, numbers, matrix, factor in pieces:
+        lengths = np.diff(matrix.indptr)
+        at = (ends[rows] - matrix.indptr[:-1]).repeat(lengths) + np.arange(matrix.nnz)
+        columns[at], values[at] = numbers.take(matrix.indices), factor * matrix.data
+        ends[rows] += lengths
+    whole = sparse.csr_array((values, columns, starts), shape)
+    whole.sum_duplicates()
+    return whole

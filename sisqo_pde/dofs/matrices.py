@@ -22,14 +22,15 @@ def from_rows(
     values: np.ndarray,
     size: Sequence[object],
     comm: MPI.Comm,
+    copy: bool | None = True,
 ) -> PETSc.Mat:
-    """It has its own copy of the entries."""
+    """With `copy` as None, it may take over the arrays."""
     starts, columns = np.asarray(starts, PETSc.IntType), np.asarray(columns, PETSc.IntType)
     if comm.size == 1 and len(values):
         ascending = np.r_[True, columns[1:] > columns[:-1], True]
         ascending[starts] = True
         if ascending.all():  # PETSc would insert row by row, in three times the time
-            csr = starts.copy(), columns.copy(), np.array(values, PETSc.ScalarType)
+            csr = [np.array(a, copy=copy) for a in (starts, columns, np.asarray(values, float))]
             return PETSc.Mat().createAIJWithArrays(size, csr, comm=comm)
     return PETSc.Mat().createAIJ(size, csr=(starts, columns, values), comm=comm)
 
@@ -92,6 +93,11 @@ def selection(
     return from_rows(local.indptr, local.indices, local.data, size=size, comm=comm)
 
 
+def local_rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    """A copy of this rank's rows."""
+    return sparse.csr_array(matrix.getValuesCSR()[::-1], (matrix.local_size[0], matrix.size[1]))
+
+
 def diagonal_matrix(diagonal: PETSc.Vec) -> PETSc.Mat:
     first, end = diagonal.getOwnershipRange()
     starts, size = np.arange(end - first + 1), (diagonal.sizes, diagonal.sizes)
@@ -123,7 +129,7 @@ def pruned(matrix: PETSc.Mat, negligible: float = 0.0) -> PETSc.Mat:
         return matrix.pattern.part(values, stored)
     kept = np.flatnonzero(stored)
     rows = kept.searchsorted(starts), columns[kept], values[kept]
-    return from_rows(*rows, size=matrix.sizes, comm=matrix.comm)
+    return from_rows(*rows, size=matrix.sizes, comm=matrix.comm, copy=None)
 
 
 def entrywise(function: Callable[[np.ndarray], np.ndarray], matrix: PETSc.Mat) -> PETSc.Mat:

@@ -12,14 +12,16 @@ from dolfinx import cpp, fem, la, mesh
 from petsc4py import PETSc
 
 from sisqo_pde.dofs.components import (
-    ComponentSum,
+    ScalarBlocks,
     ScalarSpaces,
     has_components,
+    joined,
     split_by_components,
 )
-from sisqo_pde.dofs.matrices import MatrixSum
+from sisqo_pde.dofs.matrices import MatrixSum, lumped
 from sisqo_pde.dofs.patterns import Extraction
-from sisqo_pde.dofs.unknowns import Unknown, Variable, projected, pulled
+from sisqo_pde.dofs.unknowns import Unknown, Variable, owned_size, projected, pulled
+from sisqo_pde.fem.mass_products import MassProducts
 from sisqo_pde.fem.random_inputs import RandomInputs
 from sisqo_pde.fem.rewriting import without_cubes
 from sisqo_pde.linalg.blocks import Block, Shell, scaled
@@ -27,6 +29,8 @@ from sisqo_pde.process.communicators import zero_vector_like
 from sisqo_pde.process.compiler import CompileProgress, precompiled
 from sisqo_pde.sampling.batches import Batch
 from sisqo_pde.statement import analysis
+from sisqo_pde.statement.elements import is_nodal
+from sisqo_pde.statement.quadrature import with_fixed_quadrature
 from sisqo_pde.statement.values import on_domain
 
 _BY_PRODUCTS = 20_000  # rows from which assembling a vector takes longer than analysing its form
@@ -61,6 +65,7 @@ class Assembler:
         self._entity_maps, self.slots, self.variables = entity_maps, slots, variables
         self._masses: list[tuple[fem.FunctionSpace, PETSc.Mat]] = []
         self._patterns: list[tuple[fem.FunctionSpace, cpp.la.SparsityPattern]] = []
+        self._block_masses: dict[int, la.MatrixCSR] = {}
         self.scalar_spaces = ScalarSpaces()
         self.progress: CompileProgress | None = None
 
@@ -75,14 +80,35 @@ class Assembler:
         return fem.form(form, jit_options=cached, entity_maps=self._entity_maps if mixed else None)
 
     def matrix(self, form: ufl.Form) -> PETSc.Mat:
-        blocks = self.by_components(form)
-        total = (
-            ComponentSum(form, blocks) if blocks else self.empty_matrix(form, self.compile(form))
-        )
+        if blocks := self.by_components(form):
+            return self.joined(form, blocks)
+        total = self.empty_matrix(form, self.compile(form))
         total.add()
         return total.collect()
 
-    def by_components(self, form: ufl.Form) -> list[ufl.Form]:
+    def joined(self, form: ufl.Form, blocks: ScalarBlocks) -> PETSc.Mat:
+        return joined(form, ((*self._block(block), places) for block, places in blocks))
+
+    def _block(self, form: ufl.Form) -> tuple[la.MatrixCSR, float]:
+        """A matrix and its factor. Source, tracking and cost share the mass matrix."""
+        test, trial = form.arguments()
+        space = test.ufl_function_space()
+        square = space is trial.ufl_function_space()
+        if not (square and analysis.is_mass_multiple(with_fixed_quadrature(form))):
+            return self._native(form), 1.0
+        if id(space) not in self._block_masses:  # `scalar_spaces` keeps it alive
+            self._block_masses[id(space)] = self._native(test * trial * ufl.dx(space.mesh))
+        return self._block_masses[id(space)], analysis.mass_multiple(form)
+
+    def _native(self, form: ufl.Form) -> la.MatrixCSR:
+        compiled = self.compile(form)
+        matrix = la.matrix_csr(pattern) if (pattern := self._pattern(form, compiled)) else None
+        matrix = fem.assemble_matrix(matrix or fem.create_matrix(compiled), compiled)
+        if compiled.mesh.comm.size > 1:  # on one rank it only costs time
+            matrix.scatter_reverse()
+        return matrix
+
+    def by_components(self, form: ufl.Form) -> ScalarBlocks:
         """The scalar blocks of a bilinear form. Empty where it is better assembled whole."""
         spaces = [argument.ufl_function_space() for argument in form.arguments()]
         dofmap, domain = spaces[0].dofmap, form.integrals()[0].ufl_domain()
@@ -90,25 +116,40 @@ class Assembler:
         pays = pays and any(argument.ufl_shape for argument in form.arguments())
         if not (pays and all(s.mesh.ufl_domain() == domain and has_components(s) for s in spaces)):
             return []
-        return split_by_components(form, self.scalar_spaces, self.compile)
+        return split_by_components(form, self.scalar_spaces)
 
     def empty_matrix(self, form: ufl.Form, compiled: fem.Form) -> MatrixSum:
+        return MatrixSum(compiled, self._pattern(form, compiled))
+
+    def _pattern(self, form: ufl.Form, compiled: fem.Form) -> cpp.la.SparsityPattern | None:
         """Forms over all cells of one scalar space share a pattern, which is costly to find."""
         rows, columns = (argument.ufl_function_space() for argument in form.arguments())
         own_mesh = form.integrals()[0].ufl_domain() == rows.mesh.ufl_domain()
         plain = own_mesh and analysis.is_everywhere(form) and rows.dofmap.index_map_bs == 1
         if not (plain and _same_dofs(rows, columns)):
-            return MatrixSum(compiled)
+            return None
         pattern = next((known for space, known in self._patterns if _same_dofs(rows, space)), None)
         if pattern is None:
             pattern = fem.create_sparsity_pattern(compiled)
             pattern.finalize()
             self._patterns.append((rows, pattern))
-        return MatrixSum(compiled, pattern)
+        return pattern
 
     def forget_patterns(self) -> None:
         """Free the sparsity patterns, once all matrices are assembled."""
         self._patterns.clear()
+        self._block_masses.clear()
+
+    def lumped_mass(self, space: fem.FunctionSpace) -> np.ndarray:
+        """For the owned entries. A large vector space needs only the masses of its components."""
+        size = space.dofmap.index_map.size_global * space.dofmap.index_map_bs
+        pays = space.value_shape and size >= _BY_COMPONENTS and not self.known_mass(space)
+        if not (components := self.scalar_spaces.components(space) if pays else []):
+            return np.array(lumped(self.mass(space)).array_r)
+        lumps = np.empty(owned_size(space))
+        for own, entries, _ in components:
+            lumps[entries[: owned_size(own)]] = lumped(self.mass(own)).array_r
+        return lumps
 
     def known_mass(self, space: fem.FunctionSpace) -> PETSc.Mat | None:
         return next((matrix for other, matrix in self._masses if _same_dofs(space, other)), None)
@@ -140,6 +181,22 @@ class Term:
     def affine(self) -> bool:
         return analysis.is_affine(self.form, self._assembler.slots.terminals)
 
+    @cached_property
+    def _by_mass(self) -> tuple[PETSc.Mat, MassProducts] | None:
+        """For a scalar or a linear form, where products with a known mass matrix give it."""
+        form = self.form
+        spaces = [f.ufl_function_space() for f in (*form.arguments(), *form.coefficients())]
+        if not spaces or spaces[0].dofmap.index_map.size_global < _BY_PRODUCTS:
+            return None
+        space = spaces[0]
+        own_mesh = form.integrals()[0].ufl_domain() == space.mesh.ufl_domain()
+        plain = own_mesh and not space.value_shape and is_nodal(space)
+        if not (plain and all(_same_dofs(space, other) for other in spaces)):
+            return None
+        mass = self._assembler.known_mass(space)
+        products = MassProducts.of(form, space) if mass else None
+        return (mass, products) if mass and products else None
+
     def add(self) -> None:
         """Assemble into the running sum."""
         raise NotImplementedError
@@ -170,7 +227,11 @@ class ScalarTerm(Term):
     total = 0.0  # on this rank
 
     def add(self) -> None:
-        self.total += fem.assemble_scalar(self.compiled)
+        if self._by_mass:
+            mass, products = self._by_mass
+            self.total += float(self.weight.value) * products.value(mass)
+        else:
+            self.total += fem.assemble_scalar(self.compiled)
 
 
 class VectorTerm(Term):
@@ -180,28 +241,11 @@ class VectorTerm(Term):
 
     def add(self) -> None:
         if self._by_mass:
-            mass, slopes = self._by_mass
-            field, size = mass.createVecRight(), mass.local_size[0]
-            for function, slope in slopes.items():
-                field.array[:] += analysis.mass_multiple(slope) * function.x.array[:size]
-            self._total.array[:size] += float(self.weight.value) * (mass @ field).array_r
+            mass, products = self._by_mass
+            for image, _ in products.images(mass):
+                self._total.array[: len(image)] += float(self.weight.value) * image
         elif not self._vanishes():
             fem.assemble_vector(self._total.array, self.compiled)
-
-    @cached_property
-    def _by_mass(self) -> tuple[PETSc.Mat, dict[fem.Function, ufl.Form]] | None:
-        """A tracking term is the mass matrix times a sum of functions, each with its derivative."""
-        form, space = self.form, self.form.arguments()[0].ufl_function_space()
-        functions, mass = form.coefficients(), None
-        if self._total.index_map.size_global >= _BY_PRODUCTS and functions:
-            mass = self._assembler.known_mass(space)
-        own_mesh = form.integrals()[0].ufl_domain() == space.mesh.ufl_domain()
-        if not (mass and own_mesh and all(_same_dofs(space, f.function_space) for f in functions)):
-            return None
-        if not analysis.is_linear(form, functions):
-            return None
-        slopes = {f: slope for f in functions for slope in analysis.differentiate([form], f)}
-        return (mass, slopes) if all(map(analysis.is_mass_multiple, slopes.values())) else None
 
     @cached_property
     def _linear_in(self) -> list[fem.Function]:
@@ -247,8 +291,8 @@ class MatrixTerm(Term):
     ) -> None:
         super().__init__(assembler, form)
         self.rows, self.columns = rows, columns
-        self._full: MatrixSum | ComponentSum | None = None
         self._extraction: Extraction | None = None
+        self._full: MatrixSum | None = None
         self._space, self._collected = rows.function.function_space, False
         # Source, tracking and cost are often multiples of one mass matrix.
         self._is_multiple = (
@@ -263,16 +307,14 @@ class MatrixTerm(Term):
         return analysis.mass_multiple(self.form) if self._is_multiple else None
 
     @cached_property
-    def _scalar_blocks(self) -> list[ufl.Form]:
+    def _scalar_blocks(self) -> ScalarBlocks:
         """Each would evaluate the unknowns anew, so a form that depends on them stays whole."""
         return [] if self.random or self.varies else self._assembler.by_components(self.form)
 
     def clear(self) -> None:
         if self._full is not None:
             self._full.clear()
-        elif self._scalar_blocks:
-            self._full = ComponentSum(self.form, self._scalar_blocks)
-        elif not self._is_multiple:
+        elif not (self._is_multiple or self._scalar_blocks):
             self._full = self._assembler.empty_matrix(self.form, self.compiled)
 
     def add(self) -> None:
@@ -283,7 +325,10 @@ class MatrixTerm(Term):
         """New matrices, by the parts of x."""
         if self._collected and (block := self._extracted()):
             return [block]
-        full = self._full.collect() if self._full else self._assembler.mass(self._space)
+        if self._scalar_blocks:
+            full = self._assembler.joined(self.form, self._scalar_blocks)
+        else:
+            full = self._full.collect() if self._full else self._assembler.mass(self._space)
         if not (self.varies or self._collected):  # it may never be assembled again
             self._full = None
         self._collected, multiple, blocks = True, self.multiple, []

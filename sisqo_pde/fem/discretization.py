@@ -15,7 +15,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from sisqo_pde.dofs.components import ScalarSpaces
-from sisqo_pde.dofs.matrices import lumped, selection
+from sisqo_pde.dofs.matrices import selection
 from sisqo_pde.dofs.unknowns import (
     Lift,
     Unknown,
@@ -323,4 +323,4 @@ class Discretization:
     @cached_property
     def state_lumps(self) -> PETSc.Vec:
         """A diagonal stand-in for the mass matrix of the state's unknowns."""
-        return pulled(lumped(self.assembler.mass(self.state.space)).array_r, self.state)
+        return pulled(self.assembler.lumped_mass(self.state.space), self.state)

@@ -16,7 +16,13 @@ from ufl.core.expr import Expr
 from sisqo_pde.errors import InputError
 from sisqo_pde.process.compiler import precompiled
 from sisqo_pde.statement.constant_expressions import evaluate
-from sisqo_pde.statement.elements import entries_of, in_input_order, is_nodal, unmixed_parts
+from sisqo_pde.statement.elements import (
+    entries_of,
+    in_input_order,
+    is_nodal,
+    node_coordinates,
+    unmixed_parts,
+)
 from sisqo_pde.statement.points import evaluation_at
 
 type Value = ArrayLike | Expr | Callable[..., ArrayLike]  # Functions and Constants are Expr
@@ -120,7 +126,7 @@ class Conversion:
 
     @cached_property
     def _nodes(self) -> np.ndarray:
-        return np.ascontiguousarray(self.space.tabulate_dof_coordinates().T)
+        return np.ascontiguousarray(node_coordinates(self.space).T)
 
     @cached_property
     def _cells(self) -> np.ndarray:

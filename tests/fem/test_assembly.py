@@ -59,7 +59,7 @@ def test_only_a_form_without_a_constant_part_is_linear():
     "integrand, by_mass",
     [
         (lambda w, f, k: k * (w - 2 * f) / 3, True),
-        (lambda w, f, k: w - k, False),
+        (lambda w, f, k: w - k, True),
         (lambda w, f, k: w * f, False),
         (lambda w, f, k: w + f.dx(0), False),
         (lambda w, f, k: w**3 - (f + w) ** 4, False),
@@ -83,4 +83,33 @@ def test_a_vector_is_the_one_that_dolfinx_assembles(integrand, by_mass, monkeypa
         plain.scatter_reverse(la.InsertMode.add)
         found = total.collect()[0].array_r
         assert found == pytest.approx(plain.array[: len(found)], abs=1e-14)
+    assert ("compiled" not in vars(term)) == by_mass
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "integrand, degree, by_mass",
+    [
+        (lambda w, f, k: k * (w - f - 1e6) ** 2 / 3 + inner(f, w - 1e6), 2, True),
+        (lambda w, f, k: (w - f) ** 2, 1, False),
+        (lambda w, f, k: f**2 + k, 2, False),
+        (lambda w, f, k: f**2 / w, 2, False),
+        (lambda w, f, k: f * (f + ufl.sign(f)), 2, False),
+    ],
+)
+def test_a_value_is_the_one_that_dolfinx_assembles(integrand, degree, by_mass, monkeypatch):
+    monkeypatch.setattr(assembly, "_BY_PRODUCTS", 0)
+    space = fem.functionspace(mesh := sp.unit_mesh(4), ("P", 1))
+    w, f, k = fem.Function(space), fem.Function(space), fem.Constant(mesh, 1.0)
+    w.interpolate(lambda x: 1e6 + np.sin(5 * x[0]))
+    f.interpolate(lambda x: x[0] - x[1] ** 2)
+    form = integrand(w, f, k) * dx(degree=degree)
+    assembler = assembly.Assembler([], RandomInputs(mesh.comm, []), [w])
+    assembler.mass(space)
+    term = assembly.ScalarTerm(assembler, form)
+    for k.value in (2.0, -3.0):
+        term.total = 0.0
+        term.add()
+        found, plain = map(mesh.comm.allreduce, (term.total, fem.assemble_scalar(fem.form(form))))
+        assert found == pytest.approx(plain, rel=1e-8)
     assert ("compiled" not in vars(term)) == by_mass
