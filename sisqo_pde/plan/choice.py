@@ -25,8 +25,9 @@ def choose(facts: Facts, rules: Rules, earlier: SolverPlan | None = None) -> Sol
         plan = _with_samples(rules, plan, facts.samples, facts.controls)
     if storage := facts.storage:
         plan = replace(plan, memory=storage.words, kept_directions=storage.directions)
-    most = rules.tuning.gmres_iterations if plan.step_solver == "gmres" else 0
-    return replace(plan, gmres_iterations=most, failed=rules.failed)
+    tuning, matched = rules.tuning, plan.preconditioner == "matching"
+    most = tuning.matched_gmres_iterations if matched else tuning.gmres_iterations
+    return replace(plan, gmres_iterations=most * (plan.step_solver == "gmres"), failed=rules.failed)
 
 
 def following(rules: Rules, plan: SolverPlan) -> Rules:
@@ -79,11 +80,10 @@ def _full_space(rules: Rules, facts: Facts) -> SolverPlan | None:
         "depends on neither the mesh nor the regularization."
     )
     one_step = facts.states >= rules.tuning.one_step
-    # In 3D, GMRES would save less, and its vectors would limit the size of a mesh.
-    gmres = facts.convex and rules.automatic and facts.dim == 2 and one_step
+    gmres = facts.convex and rules.automatic and one_step
     gmres = gmres and rules.allows("gmres") and facts.condensable
     reasons = [why if fits else "step_solver=minres was asked for."]
-    reasons += ["The problem is convex, and GMRES needs half the iterations of MINRES."] * gmres
+    reasons += ["The problem is convex, and GMRES can take V-cycles on the whole system."] * gmres
     plan = _plan("gmres" if gmres else "minres", "matching", *reasons)
     return replace(plan, residual_bounds_error=fits, solve_to_final_tol=one_step)
 
@@ -165,7 +165,8 @@ def _under_state_bounds(rules: Rules, plan: SolverPlan, facts: Facts) -> SolverP
 def _with_state_solver(rules: Rules, plan: SolverPlan, facts: Facts) -> SolverPlan:
     method, matching = state_method(facts.operator, rules), plan.preconditioner == "matching"
     if matching and method != "blocks":  # it needs no exact solves
-        method = "factor" if rules.factors(facts.states, facts.dim, exact=False) else "multigrid"
+        factored = rules.factors(facts.states, facts.dim, exact=False, few=True)
+        method = "factor" if factored else "multigrid"
     reasons = *plan.reasons, _why_state_solver(rules, method, facts.states, facts.dim)
     plan = replace(plan, state_solver=method, reasons=reasons)
     return plan if method == "factor" else with_hierarchies(plan, *facts.state_solvers(matching))

@@ -66,7 +66,10 @@ class Facts(Protocol):
     convex: bool  # a linear PDE and a quadratic objective, without limits
     assembled: bool  # the Jacobian is made of sparse matrices
     scalar_controls: bool
-    condensable: bool  # the control's rows of the KKT system can be solved exactly
+
+    @property
+    def condensable(self) -> bool:
+        """Whether the control's rows of the KKT system can be solved exactly."""
 
     @property
     def matching_fits(self) -> bool: ...

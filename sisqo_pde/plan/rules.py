@@ -45,13 +45,13 @@ class Rules:
         large = least is not None and (unknowns >= least or self.options.memory is not None)
         return self.automatic and large
 
-    def factors(self, size: int, dim: int, exact: bool) -> bool:
-        """Whether to factor an elliptic operator, or else to use multigrid."""
+    def factors(self, size: int, dim: int, exact: bool, few: bool = False) -> bool:
+        """Whether to factor an elliptic operator, or else to use multigrid. `few`: its solves."""
         tuning, asked = self.tuning, self.options.linear_solver
         if asked != "auto":
             return asked == "factor"
         limits = tuning.factor_exact if exact else tuning.factor_rough
-        limits = tuning.factor_convex if self.few_solves else limits
+        limits = tuning.factor_convex if few or self.few_solves else limits
         limits = tuning.factor_once if self.once else limits
         return not self.allows("multigrid") or size <= limits.get(dim, math.inf)
 

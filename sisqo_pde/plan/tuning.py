@@ -15,9 +15,9 @@ class Tuning:
 
     # The most to factor: where solves must be exact, where a V-cycle is enough, and where some
     # 60 V-cycles solve the whole problem.
-    factor_exact: Mapping[int, int] = field(default_factory=lambda: {2: 2_500_000, 3: 50_000})
+    factor_exact: Mapping[int, int] = field(default_factory=lambda: {2: 2_500_000, 3: 20_000})
     factor_rough: Mapping[int, int] = field(default_factory=lambda: {2: 100_000, 3: 5_000})
-    factor_convex: Mapping[int, int] = field(default_factory=lambda: {2: 50_000, 3: 5_000})
+    factor_convex: Mapping[int, int] = field(default_factory=lambda: {2: 20_000, 3: 3_000})
     # The same where each operator serves only a few solves, as under a Density.
     factor_once: Mapping[int, int] = field(default_factory=lambda: {2: 20_000, 3: 3_000})
     once_solves: int = 4
@@ -30,8 +30,9 @@ class Tuning:
     sequence_least: int = 2000
     # From here on, a second outer iteration costs more than it can save.
     one_step: int = 20_000
-    # Beyond so many iterations, another solver is quicker than GMRES.
+    # Beyond so many iterations, another solver is quicker than GMRES: CG, and MINRES with matching.
     gmres_iterations: int = 60
+    matched_gmres_iterations: int = 150
     # Beyond so many on one active set, a factor of the KKT matrix is quicker than CG.
     cg_iterations: int = 200
     # Below these, a coarse space costs more than it saves: at all, and in 2D without limits.

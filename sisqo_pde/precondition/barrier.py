@@ -41,7 +41,9 @@ class Shifted:
         self.matrix, self._unknown = operator.matrix, operator.unknown
         self._diagonal = operator.matrix.getDiagonal()
         self._inverse: StateSolver | None = None
-        rough = pool.rough_method(operator.unknown) == "cycle" and operator.suits_multigrid
+        # In the plane, a V-cycle under a barrier takes five times as long as a factor.
+        factored = pool.planner.factors(operator.size, operator.dim, exact=operator.dim < 3)
+        rough = not factored and operator.suits_multigrid
         self._method = "cycle" if rough else "factor"
 
     def shift(self, values: np.ndarray) -> "Shifted":

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from sisqo_pde.dofs.matrices import from_rows
+from sisqo_pde.dofs.matrices import from_rows, local_rows
 from sisqo_pde.linalg.blocks import Apply, Layout, applied, block_diagonal, filled
 from sisqo_pde.linalg.elimination import STATE
 from sisqo_pde.linalg.krylov import configure, quick_products
@@ -37,10 +37,6 @@ type _Factor = Callable[[np.ndarray], np.ndarray]
 # Takes the control's right-hand side, and this rank's share of the coarse ones of the PDE and its
 # adjoint. Gives the control, and the coefficients of the state and the adjoint.
 type _Solve = Callable[[PETSc.Vec, np.ndarray], tuple[PETSc.Vec, np.ndarray]]
-
-
-def _rows(matrix: PETSc.Mat) -> sparse.csr_array:
-    return sparse.csr_array(matrix.getValuesCSR()[::-1], (matrix.local_size[0], matrix.size[1]))
 
 
 def _factor(matrix: sparse.sparray, comm: MPI.Comm) -> _Factor | None:
@@ -88,13 +84,13 @@ class CoarseProblem:
         self._tracking: sparse.sparray = sum(map(self._whole, problem.diagonal(STATE)))
         sources = [sparse.csr_array((size[0], basis.size[1])) for size in layout.sizes]
         for block in problem.coupling:
-            sources[block.column - 1] += _rows(block.matrix.transposeMatMult(basis))
+            sources[block.column - 1] += local_rows(block.matrix.transposeMatMult(basis))
         self._sources = sparse.vstack(sources, format="csr")  # U', on this rank's controls
         self._loads = self._sources.T.tocsr()  # U
 
     def _whole(self, matrix: PETSc.Mat) -> sparse.csr_array:
         with quick_products(matrix):
-            rows = _rows(matrix.ptap(self._basis))
+            rows = local_rows(matrix.ptap(self._basis))
         return sparse.vstack(self._comm.allgather(rows), format="csr")
 
     def curvature(self, control: PETSc.Vec) -> float:
@@ -145,7 +141,7 @@ class CoarseProblem:
     def _solver(self, blocks: list[ControlBlock], held: np.ndarray | None, shift: float) -> _Solve:
         comm, sources, loads, count = self._comm, self._sources, self._loads, self._basis.size[1]
         costs = [block.hessian(shift) for block in blocks]
-        lumps = np.concatenate([abs(_rows(cost)).sum(axis=1) for cost in costs])
+        lumps = np.concatenate([abs(local_rows(cost)).sum(axis=1) for cost in costs])
         weights = 1 / lumps if held is None else np.where(held, 0.0, 1 / lumps)
         scaled = loads.copy()
         scaled.data *= weights[scaled.indices]

@@ -12,10 +12,18 @@ from petsc4py import PETSc
 
 from sisqo_pde.dofs.flow import SaddleFields
 from sisqo_pde.dofs.unknowns import owned_size
-from sisqo_pde.linalg.blocks import block_diagonal, filled, times, transposed_product
+from sisqo_pde.linalg.blocks import (
+    Layout,
+    applied,
+    block_diagonal,
+    filled,
+    times,
+    transposed_product,
+)
 from sisqo_pde.linalg.elimination import CONTROL, STATE
 from sisqo_pde.plan import SolverPlan
 from sisqo_pde.precondition import matching
+from sisqo_pde.precondition.coupled_cycle import CoupledCycle
 from sisqo_pde.precondition.linearized import LinearizedProblem
 from sisqo_pde.sqp.metric import Metric
 from sisqo_pde.state_solvers.base import StateSolver
@@ -23,8 +31,11 @@ from sisqo_pde.state_solvers.diagnosis import probe
 from sisqo_pde.state_solvers.operator import SolverPool
 from sisqo_pde.state_solvers.saddle import Blocks
 from sisqo_pde.steps.full_space.condensed import CondensedSteps
+from sisqo_pde.steps.full_space.gmres import KktPreconditioner
 
 _CONVECTION = 1.0  # the most that it may be, beside the geometric mean of viscosity and shift
+_RESTART, _MARGIN = 15, 12.0  # of GMRES
+_VISCOUS = 0.3  # the weight of the inverse diagonal, in a triangular preconditioner
 
 
 class FlowMatching:
@@ -103,14 +114,16 @@ class FlowMatching:
     def _convection(self, matrix: PETSc.Mat) -> float:
         velocity, moving = probe(matrix) * self._moving, self._fields.moving
         skew = moving.of((matrix @ velocity - transposed_product(matrix, velocity)).array_r)
-        shift = self._lumps * math.sqrt(math.prod(self._weights))
-        scale = moving.of((shift * (shift + matrix.getDiagonal())).array_r)
+        scale = moving.of((self._shift * (self._shift + matrix.getDiagonal())).array_r)
         return math.sqrt(abs(skew.dot(skew / scale)) / skew.size)
 
     @cached_property
+    def _shift(self) -> PETSc.Vec:
+        return self._lumps * math.sqrt(math.prod(self._weights))
+
+    @cached_property
     def _blocks(self) -> Blocks:
-        shift = self._lumps * math.sqrt(math.prod(self._weights))
-        return Blocks(self._fields, self._problem.operator.matrix, shift)
+        return Blocks(self._fields, self._problem.operator.matrix, self._shift)
 
     @property
     def solvers(self) -> list[StateSolver]:
@@ -128,7 +141,45 @@ class FlowMatching:
         )
         response = times(-self._ratio, self._spread)
         condensation = matching.condensation(problem, cost, state_inverse, response)
-        return CondensedSteps(metric, self._pool.planner.options, condensation, plan, None)
+        coupled = self._coupled(factor) if plan.step_solver == "gmres" else None
+        return CondensedSteps(metric, self._pool.planner.options, condensation, plan, coupled)
+
+    def _coupled(self, factor: float) -> KktPreconditioner:
+        """The block triangular preconditioner, for a flow whose shift is imaginary.
+
+        State and adjoint are the real and imaginary part of that flow.
+        """
+        fields, blocks, shift = self._fields, self._blocks, self._shift
+        pressure, cycles = fields.pressure, dict[StateSolver, CoupledCycle]()
+        for part, solver in zip(fields.velocity, blocks.velocity, strict=True):
+            if solver not in cycles:
+                cycles[solver] = CoupledCycle.on(solver, part.of(shift.array_r))
+        imaginary = shift.sum() / blocks.order_zero
+        # The pressure's rows are its columns times this sign, which its adjoint takes on.
+        units = factor * np.where(self._moving.array_r > 0, 1.0, -blocks.sign)
+
+        def precondition(residual: PETSc.Vec, change: PETSc.Vec) -> None:
+            by_state, by_adjoint = residual.array_r.reshape(2, -1)
+            given, found = (by_adjoint.copy(), by_state / units), change.array_w.reshape(2, -1)
+            sides = [pressure.of(side) for side in given]
+            smooth = [applied(blocks.smooth.apply, side) for side in sides]
+            for i, turned in enumerate((-smooth[1], smooth[0])):
+                own = sides[i] / blocks.weights * _VISCOUS + turned * imaginary
+                own.axpy(1 - imaginary, smooth[i])
+                own *= blocks.sign
+                found[i][pressure.at] = own.array_r
+                given[i][fields.moving.at] -= (blocks.gradient @ own).array_r
+            for part, solver in zip(fields.velocity, blocks.velocity, strict=True):
+                found[0][part.at], found[1][part.at] = cycles[solver](*(g[part.at] for g in given))
+            found[1] *= units
+
+        squares = shift.duplicate()
+        squares.array[fields.moving.at] = blocks.diagonal.array_r
+        squares.array[pressure.at] = blocks.weights.array_r
+        layout = Layout(self._structure.comm, [self._structure.state.size] * 2)
+        scales = layout.join(squares, squares / factor**2)
+        scales.sqrtabs()
+        return KktPreconditioner(precondition, scales, _RESTART, _MARGIN)
 
     def outdated(self, problem: LinearizedProblem) -> bool:
         new, old = problem.operator.matrix, self._problem.operator.matrix

@@ -25,6 +25,7 @@ from sisqo_pde.linalg.blocks import (
 )
 from sisqo_pde.linalg.elimination import CONTROL, STATE
 from sisqo_pde.plan import SolverPlan
+from sisqo_pde.precondition.coupled_cycle import CoupledCycle
 from sisqo_pde.precondition.linearized import LinearizedProblem
 from sisqo_pde.sqp.metric import Metric
 from sisqo_pde.state_solvers import build_solver
@@ -32,9 +33,12 @@ from sisqo_pde.state_solvers.base import StateSolver
 from sisqo_pde.state_solvers.operator import SolverPool
 from sisqo_pde.state_solvers.properties import diagonal_sign, is_symmetric, without_zeros
 from sisqo_pde.steps.full_space.condensed import Condensation, CondensedSteps
+from sisqo_pde.steps.full_space.gmres import KktPreconditioner
 from sisqo_pde.steps.full_space.minres import KrylovSteps
 
 _UNEVEN = 0.5  # relative distance of a weight from a constant
+_RESTART = 6  # of GMRES, where it gains a digit in each iteration
+_MARGIN = 6.0  # the metric weighs the rough errors more than GMRES does
 DRIFT = 4.0  # the factor by which a weight may change before the metric is renewed
 
 
@@ -126,7 +130,9 @@ class MatchingMetric:
         matrix = matrix.copy() if matrix is shared else matrix
         matrix.scale(self._sign)
         matrix.setDiagonal(self._shift, PETSc.InsertMode.ADD)
-        self.inverse = pool.rough_solver(matrix, "sisqo_metric_", structure.state)
+        factored = pool.planner.rules.factors(matrix.size[0], structure.dim, exact=False, few=True)
+        method = "factor" if factored else "cycle"
+        self.inverse = build_solver(matrix, "sisqo_metric_", method, structure.state)
         self.solvers = [self.inverse]
         factor = math.sqrt(tracking / source)
         self._cost, self._state_inverse = cost, times(1 / factor, self.inverse.apply)
@@ -149,35 +155,24 @@ class MatchingMetric:
                 control.array[structure.state.free] = -source / cost * multipliers.array_r
 
         parts = condensation(self._problem, self._cost, self._state_inverse, response)
-        presb = self._presb() if plan.step_solver == "gmres" else None
-        return CondensedSteps(self.metric, parameters, parts, plan, presb)
+        coupled = self._coupled() if plan.step_solver == "gmres" else None
+        return CondensedSteps(self.metric, parameters, parts, plan, coupled)
 
-    def _presb(self) -> tuple[Apply, PETSc.Vec]:
-        """Axelsson's PRESB: with 2A more in its last block, two solves with F invert the system."""
-        state, solve, sign, shift = (
-            self._structure.state,
-            self.inverse.apply,
-            self._sign,
-            self._shift,
-        )
-        layout = Layout(state.comm, [state.size] * 2)
-        factor = math.sqrt(self._weights[0] / self._weights[1])
+    def _coupled(self) -> KktPreconditioner:
+        cycle = CoupledCycle.on(self.inverse, self._shift)
+        sign, factor = self._sign, math.sqrt(self._weights[0] / self._weights[1])
 
         def precondition(residual: PETSc.Vec, change: PETSc.Vec) -> None:
-            first, second = layout.part(residual, 0), layout.part(residual, 1)
-            first /= factor
-            second.aypx(sign, first)
-            difference = applied(solve, second)
-            second.pointwiseMult(shift, difference)
-            first -= second
-            solve(first, second)
-            difference += second
-            second *= sign * factor
-            np.concatenate([difference.array_r, second.array_r], out=change.array)
+            by_state, by_adjoint = residual.array_r.reshape(2, -1)
+            state, adjoint = cycle(sign * by_adjoint, by_state / factor)
+            np.concatenate([state, sign * factor * adjoint], out=change.array_w)
 
-        scales = layout.join(shift, shift / factor**2)
+        layout = Layout(self._structure.comm, [self._structure.state.size] * 2)
+        scales = layout.join(self._shift, self._shift / factor**2)
         scales.sqrtabs()
-        return precondition, scales
+        return KktPreconditioner(
+            precondition, scales, _RESTART if cycle.has_levels else 40, _MARGIN
+        )
 
     def _current_weights(self, problem: LinearizedProblem) -> tuple[float, float]:
         """m and s."""

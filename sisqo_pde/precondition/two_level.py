@@ -13,7 +13,8 @@ from sisqo_pde.precondition.coarse_problem import CoarseProblem
 from sisqo_pde.precondition.linearized import LinearizedProblem
 from sisqo_pde.spaces.base import ControlBlock
 from sisqo_pde.state_solvers.diagnosis import probe
-from sisqo_pde.steps.reduced.projected_metric import KktPreconditioner, ProjectedMetric
+from sisqo_pde.steps.full_space.gmres import KktPreconditioner
+from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric
 
 
 def two_level(

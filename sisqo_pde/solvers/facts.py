@@ -31,7 +31,7 @@ _FEW_CYCLES = 8  # for two digits, where multigrid suits the operator
 def solvers_in(solvers: Sequence[StateSolver]) -> StateSolvers:
     parts = solvers[0].inner if solvers[0].method == "sequence" else []
     coarsenings = {kind for solver in solvers for kind in solver.coarsenings}
-    return StateSolvers(tuple(part.method for part in parts), coarsenings)
+    return StateSolvers(tuple("factor" if p.direct else p.method for p in parts), coarsenings)
 
 
 class ProblemFacts:
@@ -68,7 +68,6 @@ class ProblemFacts:
             s.one.scalars if isinstance(s, SeriesSpace) else s.scalars for s in structure.spaces
         )
         self._by_max_norm = self._rules.options.residual_norm == "max"
-        self.condensable = structure.mass_multiples is not None and not self._by_max_norm
 
     @cached_property
     def blocks(self) -> list[ControlBlock]:
@@ -108,6 +107,11 @@ class ProblemFacts:
             return None
         metric = FlowMatching(self.problem, self._pool, operator.flow)
         return metric if metric.fits() else None
+
+    @property
+    def condensable(self) -> bool:
+        multiples = self._structure.mass_multiples is not None and not self._by_max_norm
+        return multiples or bool(self.flow_matching)
 
     @cached_property
     def matching_fits(self) -> bool:

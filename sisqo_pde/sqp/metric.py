@@ -73,7 +73,7 @@ class Metric:
         self.matrix(x, y)
 
     def dual_norm(self, gradient: PETSc.Vec) -> float:
-        return root_of_product(gradient, applied(self.inverse, gradient))
+        return gradient.norm() and root_of_product(gradient, applied(self.inverse, gradient))
 
     def weigh(self, residual: PETSc.Vec) -> WeightedResidual:
         if residual.norm() == 0:

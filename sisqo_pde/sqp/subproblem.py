@@ -191,9 +191,11 @@ class ResidualTarget:
         self._least = least * initial
         self.bound = subproblem.accuracy.bound(initial, subproblem.parameters.krylov_tolerance)
         self.final = math.nan  # until it is known
+        self._look_again = math.inf
 
     def is_met(self, residual: float, step: Callable[[], PETSc.Vec]) -> bool:
-        if residual <= self.bound and self._subproblem.accuracy.final and math.isnan(self.final):
+        if residual <= min(self.bound, self._look_again) and self._subproblem.accuracy.final:
+            self._look_again = 1e-3 * residual  # an early step may overshoot by far
             self.final = max(self._subproblem.final_residual(step()), self._least)
             self.lower_to(self.final)
         return residual <= self.bound

@@ -69,7 +69,7 @@ class StateSolver(ABC):
     @property
     def direct(self) -> bool:
         """Whether it solves by factors alone."""
-        return self.method == "factor"
+        return self.method in ("factor", "band")
 
     @property
     def inner(self) -> list["StateSolver"]:

@@ -68,6 +68,7 @@ class Hierarchy(list[Level]):
         for i, (prolongation, operator) in enumerate(reversed(self)):
             pc.getMGSmoother(i).setOperators(operator)
             pc.setMGInterpolation(i + 1, prolongation)
+            pc.getMGSmootherUp(i + 1)  # once apart from it, the first sweep knows its start is zero
 
     def damping(self, matrix: PETSc.Mat, symmetric: bool) -> PetscOptions:
         """Across ranks a sweep is block Jacobi, which can diverge where three or more meet."""

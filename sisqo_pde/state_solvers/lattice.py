@@ -1,7 +1,7 @@
 """Multigrid on box lattices, which costs a third of algebraic multigrid.
 
 Lattices know nothing of slits, thin walls, graded cells or jumps in a coefficient. So a short
-trial solve measures their pace, and if it is slow, that of algebraic multigrid too.
+trial solve measures their pace, and if it is slow, algebraic multigrid takes their place.
 """
 
 import math
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 from sisqo_pde.dofs.lattices import lattices
+from sisqo_pde.linalg.blocks import Apply
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.krylov import run_krylov
 from sisqo_pde.linalg.looseness import wanted_share
@@ -19,7 +20,7 @@ from sisqo_pde.state_solvers.diagnosis import probe
 from sisqo_pde.state_solvers.hierarchy import Hierarchy
 from sisqo_pde.state_solvers.multigrid import Multigrid
 
-_TRIAL_SHARE, _TRIAL_ITERATIONS = 1e-4, 12
+_TRIAL_SHARE, _TRIAL_ITERATIONS = 1e-4, 8
 _LEAD = 1.3  # that algebraic multigrid needs in pace, to make up for its set-up
 
 
@@ -69,23 +70,27 @@ class Lattice(Multigrid):
         self._on_lattices = False
 
     def _hold_trial(self) -> None:
-        record, pace = self._record, self._pace()
+        # For one equation algebraic multigrid is always quick. For a system it may be no better.
+        record, scalar = self._record, len(self.unknown.components) == 1
+        pace = self._pace(record.patience if scalar else math.inf)
         record.trusted = True
         if pace <= record.patience:
             return
         self._set_up_algebraic()
-        record.beaten = math.isinf(pace) or _LEAD * self._pace() < pace
+        record.beaten = scalar or math.isinf(pace) or _LEAD * self._pace(math.inf) < pace
         if not record.beaten:
             record.patience = _LEAD * pace
             self._set_up_lattices()
 
-    def _pace(self) -> float:
-        """Iterations for each digit of the residual."""
+    def _pace(self, hopeless: float) -> float:
+        """Iterations for each digit of the residual. It gives up at the pace `hopeless`."""
         residuals: list[float] = []
 
         def stop(_: PETSc.KSP, iteration: int, residual: float) -> bool:
             residuals.append(residual)
-            return iteration >= _TRIAL_ITERATIONS or residual <= _TRIAL_SHARE * residuals[0]
+            share = residual / residuals[0]
+            behind = iteration > 1 and share > 10 ** ((1 - iteration) / hopeless)
+            return behind or iteration >= _TRIAL_ITERATIONS or share <= _TRIAL_SHARE
 
         options: PetscOptions = {"ksp_type": "cg" if self.symmetric else "gmres"}
         with self._solver() as ksp:
@@ -97,6 +102,11 @@ class Lattice(Multigrid):
         if failure or not residuals[-1] < residuals[0]:
             return math.inf
         return count / -math.log10(max(residuals[-1] / residuals[0], 1e-16))
+
+    def sweeps(self) -> list[Apply]:
+        """The smoother of each level from the finest down, and then the solver of the coarsest."""
+        levels = reversed(range(self._ksp.pc.getMGLevels()))
+        return [self._ksp.pc.getMGSmoother(level).solve for level in levels]
 
     def solve(self, rhs: PETSc.Vec, transposed: bool = False) -> PETSc.Vec:
         record, before = self._record, self.iterations

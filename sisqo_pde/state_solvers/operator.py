@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,6 +14,7 @@ from sisqo_pde.dofs.flow import SaddleFields
 from sisqo_pde.dofs.stages import Stage, stages
 from sisqo_pde.dofs.unknowns import Unknown
 from sisqo_pde.linalg.breakdown import Breakdown
+from sisqo_pde.linalg.looseness import wanted_share
 from sisqo_pde.plan import Planner
 from sisqo_pde.state_solvers import build_solver
 from sisqo_pde.state_solvers.band import Band
@@ -35,6 +37,16 @@ def used_once(once: bool) -> Iterator[None]:
         _once.reset(token)
 
 
+class _Solved(NamedTuple):
+    solver: weakref.ref[StateSolver]
+    rhs: PETSc.Vec
+    share: float
+    solution: PETSc.Vec
+
+    def answers(self, solver: StateSolver, rhs: PETSc.Vec) -> bool:
+        return self.solver() is solver and self.share <= wanted_share() and self.rhs.equal(rhs)
+
+
 class SolverPool:
     """What the solvers with A share in one run: recycled factors, and the count of iterations."""
 
@@ -43,6 +55,7 @@ class SolverPool:
         self.use = use
         self.in_time = in_time
         self.only_bands = True  # so far. Other solvers may hold MPI communicators
+        self.last: _Solved | None = None  # of the iterative solves
         self._iterations = 0
         self._stages: dict[tuple[int, ...], tuple[SolverPool, StateOperator]] = {}
         self._lent: list[tuple[weakref.ref[StateOperator], StateSolver]] = []
@@ -175,7 +188,17 @@ class StateOperator:
         self._solver = None
 
     def solve(self, rhs: PETSc.Vec, transposed: bool = False) -> PETSc.Vec:
-        solver = self.solver()
+        solver, pool = self.solver(), self._pool
+        if solver.direct or transposed or pool.in_time:
+            return self._solve(solver, rhs, transposed)
+        # An iterate's residual is solved for to measure it, and again to move onto the PDE.
+        if not (pool.last and pool.last.answers(solver, rhs)):
+            pool.last = None
+            solution = self._solve(solver, rhs, transposed)
+            pool.last = _Solved(weakref.ref(solver), rhs.copy(), wanted_share(), solution)
+        return pool.last.solution.copy()
+
+    def _solve(self, solver: StateSolver, rhs: PETSc.Vec, transposed: bool) -> PETSc.Vec:
         before = solver.iterations
         try:
             return solver.solve(rhs, transposed)

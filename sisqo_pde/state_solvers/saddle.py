@@ -33,8 +33,7 @@ class Blocks:
         self, fields: SaddleFields, matrix: PETSc.Mat, shift: PETSc.Vec | None = None
     ) -> None:
         self.fields, pressure, moving = fields, fields.pressure, fields.moving
-        self.velocity: list[PETSc.Mat] = []
-        self._cycles: list[VCycle] = []
+        self.velocity: list[VCycle] = []
         diagonals, masses = [], []
         for part, nodes in zip(fields.velocity, fields.nodes, strict=True):
             block = without_zeros(matrix.createSubMatrix(part.indices, part.indices))
@@ -47,18 +46,17 @@ class Blocks:
                 block.setDiagonal(part.of(shift.array_r), PETSc.InsertMode.ADD)
                 masses[-1] += shift.array_r[part.at]
             diagonals.append(block.getDiagonal().array_r.copy())
-            if self.velocity and nodes is fields.nodes[0] and block.equal(self.velocity[0]):
-                block, cycle = self.velocity[0], self._cycles[0]
+            alike = self.velocity and nodes is fields.nodes[0]
+            if alike and block.equal(self.velocity[0].matrix):
+                self.velocity.append(self.velocity[0])
             else:
-                cycle = VCycle(block, "sisqo_velocity_", nodes.unknown)
-            self.velocity.append(block)
-            self._cycles.append(cycle)
+                self.velocity.append(VCycle(block, "sisqo_velocity_", nodes.unknown))
         self.gradient = pruned(matrix.createSubMatrix(moving.indices, pressure.indices))
-        self.divergence = divergence = pruned(
-            matrix.createSubMatrix(pressure.indices, moving.indices)
-        )
+        divergence = matrix.createSubMatrix(pressure.indices, moving.indices)
+        self.asymmetry = divergence.norm() / self.gradient.norm()  # in the units of the two
         self.diagonal, lumps = (self.gradient.createVecLeft() for _ in range(2))
         self.diagonal.array[:], lumps.array[:] = np.concatenate(diagonals), np.concatenate(masses)
+        self.order_zero = lumps.sum()
         scaled = self.gradient.copy()
         scaled.diagonalScale(1 / self.diagonal)
         weights = divergence.matMult(scaled).getDiagonal()
@@ -71,18 +69,18 @@ class Blocks:
             raise Breakdown("singular_operator", "A node of the pressure acts on no free velocity.")
         held = laplacian.getDiagonal() * own / self.weights
         self.laplacian = summed([laplacian, diagonal_matrix(held)])
-        self._smooth = VCycle(self.laplacian, "sisqo_pressure_", fields.pressure_nodes)
+        self.smooth = VCycle(self.laplacian, "sisqo_pressure_", fields.pressure_nodes)
 
     @property
     def cycles(self) -> list[StateSolver]:
-        return [*self._cycles, self._smooth]
+        return [*self.velocity, self.smooth]
 
     def on_pressure(self, residual: PETSc.Vec) -> PETSc.Vec:
         """About the inverse of the Schur complement, without its sign."""
-        return applied(self._smooth.apply, residual) + (residual / self.weights) * _VISCOUS
+        return applied(self.smooth.apply, residual) + (residual / self.weights) * _VISCOUS
 
     def on_velocity(self, residual: np.ndarray, found: np.ndarray) -> None:
-        for part, cycle in zip(self.fields.velocity, self._cycles, strict=True):
+        for part, cycle in zip(self.fields.velocity, self.velocity, strict=True):
             found[part.at] = applied(cycle.apply, part.of(residual)).array_r
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -94,11 +92,9 @@ class Blocks:
     def norm(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The matrix that `apply` inverts, but too large on rough pressures."""
         fields = self.fields
-        pairs = zip(
-            [*fields.velocity, fields.pressure], [*self.velocity, self.laplacian], strict=True
-        )
-        for part, block in pairs:
-            y.array[part.at] = (block @ part.of(x.array_r)).array_r
+        parts = [*fields.velocity, fields.pressure]
+        for part, cycle in zip(parts, self.cycles, strict=True):
+            y.array[part.at] = (cycle.matrix @ part.of(x.array_r)).array_r
 
     def triangular(self, residual: np.ndarray, found: np.ndarray) -> None:
         """It spoils `residual`."""
@@ -120,8 +116,7 @@ class Saddle(StateSolver):
         self._blocks = blocks = Blocks(fields, matrix)
         self._units = matrix.createVecLeft()  # of the rows, so that no equation hides another
         self._units.array[fields.moving.at] = blocks.diagonal.array_r
-        ratio = blocks.divergence.norm() / blocks.gradient.norm()
-        self._units.array[fields.pressure.at] = ratio * blocks.weights.array_r
+        self._units.array[fields.pressure.at] = blocks.asymmetry * blocks.weights.array_r
         self._units.sqrtabs()
 
     def solve(self, rhs: PETSc.Vec, transposed: bool = False) -> PETSc.Vec:

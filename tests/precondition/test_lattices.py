@@ -53,6 +53,11 @@ def moved(domain, scale, offset):
     return domain
 
 
+def warped(domain):
+    domain.geometry.x[:] += 0.2 * domain.geometry.x**2
+    return domain
+
+
 CASES = {
     "square": lambda: operator(sp.unit_mesh(45)),
     "tiny": lambda: operator(moved(sp.unit_mesh(45), 1e-7, 0)),
@@ -60,7 +65,8 @@ CASES = {
     "stretched": lambda: operator(moved(sp.unit_mesh(64), [1, 16], 0)),
     "interval": lambda: operator(mesh.create_unit_interval(MPI.COMM_WORLD, 3000)),
     "cube": lambda: operator(sp.unit_mesh(12, 3)),
-    "few vertices": lambda: operator(sp.unit_mesh(14), 2),
+    "degree 2, graded a little": lambda: operator(warped(sp.unit_mesh(30)), 2),
+    "few vertices": lambda: operator(warped(sp.unit_mesh(14)), 2),
     "degree 3": lambda: operator(sp.unit_mesh(30), 3),
     "elastic": lambda: operator(sp.unit_mesh(8, 3), elastic=True),
     "elastic, degree 2": lambda: operator(sp.unit_mesh(6, 3), 2, elastic=True),

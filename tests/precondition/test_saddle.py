@@ -78,6 +78,23 @@ def test_a_force_everywhere_matches_a_dense_solve(kind, settings):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "kind, viscosity", [("stokes", 1.0), ("stokes", 1e-7), ("brinkman", 1.0)], ids=str
+)
+def test_gmres_on_the_whole_system_takes_fewer_iterations_than_minres(kind, viscosity):
+    def solve(thresholds, **options):
+        problem = flow(kind, cells=16, viscosity=viscosity)
+        return solve_tuned(problem, thresholds, tol=1e-7, **options)
+
+    large = SPLIT | {"one_step": 0}
+    result, minres, factored = solve(large), solve(large, step_solver="minres"), solve({})
+    assert result.converged and result.plan.step_solver == "gmres"
+    assert result.krylov_iterations < 0.6 * minres.krylov_iterations
+    wanted = whole(factored.control)
+    assert abs(whole(result.control) - wanted).max() < 1e-5 * abs(wanted).max()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["scalar", "boundary", "time"])
 def test_other_controls_match_a_factor(kind):
     result, factored = solve_tuned(flow(kind), SPLIT, tol=1e-8), sp.solve(flow(kind), tol=1e-8)
@@ -102,9 +119,8 @@ def test_a_matrix_by_components_is_the_whole_one():
     assembler = Assembler([], None, ())
     for function in (problem.state, problem.control):
         form = ufl.algorithms.expand_derivatives(ufl.derivative(problem.residual, function))
-        blocks = components.split_by_components(form, assembler.scalar_spaces, assembler.compile)
-        total, wanted = components.ComponentSum(form, blocks), assembler.matrix(form)
-        total.add()
+        blocks = components.split_by_components(form, assembler.scalar_spaces)
+        found, wanted = assembler.joined(form, blocks), assembler.matrix(form)
         vector = probe(wanted)
-        assert (total.collect() @ vector - wanted @ vector).norm() < 1e-12
+        assert (found @ vector - wanted @ vector).norm() < 1e-12
     assert len(blocks) == 1  # one scalar mass matrix

@@ -18,6 +18,7 @@ from sisqo_pde.dofs.matrices import thinned
 from sisqo_pde.dofs.unknowns import Unknown, owned_size, restricted
 from sisqo_pde.linalg.blocks import transposed_product
 from sisqo_pde.linalg.breakdown import Breakdown
+from sisqo_pde.linalg.looseness import solves_to
 from sisqo_pde.options import Options
 from sisqo_pde.plan import Planner
 from sisqo_pde.state_solvers import build_solver
@@ -170,6 +171,24 @@ def test_a_factor_is_recycled_once_no_rank_needs_it():
     windy = StateOperator(matrix + scalar(wind=1.0)[0], unknown, pool)
     assert windy.solver() is not factor  # which is one of Cholesky's
     assert all([solves(state) for state in (windy, fourth)])
+
+
+def test_a_solve_is_repeated_only_for_another_side_or_more_digits():
+    pool = SolverPool(Planner(Options(linear_solver="multigrid")), "brief")
+    state = StateOperator(*scalar(30), pool)
+    rhs = probe(state.matrix)
+
+    def work(share):
+        before = pool.iterations
+        with solves_to(share):
+            solution = state.solve(rhs)
+        assert (state.matrix @ solution - rhs).norm() < 1e3 * share * rhs.norm()
+        solution.zeroEntries()
+        return pool.iterations - before
+
+    assert work(1e-5) > 0 == work(1e-4) and work(1e-9) > 0
+    rhs.scale(2.0)
+    assert work(1e-9) > 0
 
 
 @pytest.mark.parametrize("cells", [8, 60])  # with one level, and with more

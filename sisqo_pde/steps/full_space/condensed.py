@@ -22,10 +22,8 @@ from sisqo_pde.sqp.metric import Metric
 from sisqo_pde.sqp.parameters import Parameters
 from sisqo_pde.sqp.solver import Tangential
 from sisqo_pde.sqp.subproblem import Subproblem
-from sisqo_pde.steps.full_space.gmres import solve_by_gmres
+from sisqo_pde.steps.full_space.gmres import KktPreconditioner, solve_by_gmres
 from sisqo_pde.steps.full_space.minres import KktSystem, KrylovSteps
-
-_MARGIN = 20.0  # the metric weighs the rough errors more than GMRES does
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class Condensation:
 
 
 class CondensedSteps(KrylovSteps):
-    """With `presb`, which is a preconditioner and the scales of the unknowns, it uses GMRES."""
+    """With a `coupled` preconditioner, it uses GMRES."""
 
     def __init__(
         self,
@@ -47,10 +45,10 @@ class CondensedSteps(KrylovSteps):
         parameters: Parameters,
         condensation: Condensation,
         plan: SolverPlan,
-        presb: tuple[Apply, PETSc.Vec] | None,
+        coupled: KktPreconditioner | None,
     ) -> None:
         super().__init__(metric, parameters)
-        self._condensation, self._plan, self._presb = condensation, plan, presb
+        self._condensation, self._plan, self._coupled = condensation, plan, coupled
 
     def tangential(self, subproblem: Subproblem) -> Tangential:
         blocks, cost = subproblem.hessian.blocks, self._condensation.cost
@@ -59,10 +57,9 @@ class CondensedSteps(KrylovSteps):
             return super().tangential(subproblem)
         on_state = [block for block in blocks if block.matrix is not cost]
         system = self._condensed(subproblem, on_state)
-        if not (self._presb and subproblem.accuracy.final and system.rhs.norm() > 0):
+        if not (self._coupled and subproblem.accuracy.final and system.rhs.norm() > 0):
             return self._minres(subproblem, system)
-        (inverse, scales), most = self._presb, self._plan.gmres_iterations
-        return solve_by_gmres(subproblem, system._replace(inverse=inverse), scales, most, _MARGIN)
+        return solve_by_gmres(subproblem, system, self._coupled, self._plan.gmres_iterations)
 
     def _condensed(self, subproblem: Subproblem, on_state: list[Block]) -> KktSystem:
         condensation, iterate = self._condensation, subproblem.iterate

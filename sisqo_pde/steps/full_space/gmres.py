@@ -5,10 +5,11 @@ GMRES does not notice negative curvature, so this is for convex problems.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
-from sisqo_pde.linalg.blocks import Shell
+from sisqo_pde.linalg.blocks import Apply, Shell
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.krylov import run_krylov
 from sisqo_pde.linalg.looseness import LOOSEST, solves_to
@@ -19,21 +20,22 @@ from sisqo_pde.steps.full_space.minres import KktSystem
 _TIGHTEST = 1e-12
 _OPTIONS: dict[str, object] = {
     "ksp_type": "gmres",
-    "ksp_gmres_restart": 40,
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
 }
 
 
-def solve_by_gmres(
-    subproblem: Subproblem, system: KktSystem, scales: PETSc.Vec, most: int, margin: float = 1.0
-) -> Tangential:
-    """It fails after `most` iterations.
+class KktPreconditioner(NamedTuple):
+    apply: Apply
+    scales: PETSc.Vec  # bring the unknowns to one unit
+    restart: int = 40  # each iteration up to it keeps a vector
+    margin: float = 1.0  # by so much the scaled error has to fall further than the residual
 
-    `scales` bring the unknowns to one unit. Their error has to fall `margin` times further than
-    the residual that is asked for.
-    """
-    kkt, rhs, inverse, unpack = system
-    assert inverse
+
+def solve_by_gmres(
+    subproblem: Subproblem, system: KktSystem, preconditioner: KktPreconditioner, most: int
+) -> Tangential:
+    """It fails after `most` iterations."""
+    (kkt, rhs, _, unpack), (inverse, scales, restart, margin) = system, preconditioner
     initial = subproblem.iterate.residual
     target, unit, first = ResidualTarget(subproblem, initial, least=0.0), initial * margin, 0.0
     accepted: Candidate | None = None
@@ -59,7 +61,10 @@ def solve_by_gmres(
 
     size = rhs.sizes
     scaled = Shell.of(rhs.comm.tompi4py(), size, size, lambda x, y: kkt.mult(x / scales, y))
-    options = _OPTIONS | {"ksp_max_it": min(most, subproblem.max_iterations)}
+    options = _OPTIONS | {
+        "ksp_gmres_restart": restart,
+        "ksp_max_it": min(most, subproblem.max_iterations),
+    }
     _, count, failure = run_krylov("sisqo_at_once_", options, scaled, precondition, rhs, stop)
     if failure and failure.status == "max_seconds":
         raise failure

@@ -11,7 +11,7 @@ from sisqo_pde.linalg.blocks import (
     applied,
     transposed_product,
 )
-from sisqo_pde.linalg.looseness import correcting
+from sisqo_pde.linalg.looseness import correcting, solves_to
 from sisqo_pde.sqp.metric import WeightedResidual
 from sisqo_pde.sqp.model import ModelPoint
 from sisqo_pde.sqp.parameters import Parameters
@@ -21,6 +21,8 @@ from sisqo_pde.steps.full_space.gmres import solve_by_gmres
 from sisqo_pde.steps.full_space.minres import kkt_system
 from sisqo_pde.steps.reduced.free import solve_free
 from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric, ReducedParts
+
+_FIRST_ADJOINT = 1e-3
 
 
 class ProjectedSteps(StepSolver):
@@ -54,7 +56,9 @@ class ProjectedSteps(StepSolver):
             y, dual, left = y.duplicate(), gradient, whole
         if left <= 1e-14 * whole:  # a solve would leave as much
             return weighed, y, dual
-        with correcting(whole, left):
+        # A control of zero is far from any other optimum, and GMRES finds the adjoint anyway.
+        rough = self.parts.two_level and layout.part(point.x, 1).norm() == 0
+        with solves_to(_FIRST_ADJOINT) if rough else correcting(whole, left):
             y = y + self.elimination.adjoint(dual)
         return weighed, y, gradient + transposed_product(point.jacobian, y)
 
@@ -73,7 +77,5 @@ class ProjectedSteps(StepSolver):
         two_level = self.parts.two_level
         if not two_level or subproblem.shift or subproblem.gradient.norm() == 0:
             return solve_free(self.parts, subproblem)
-        system = kkt_system(subproblem)._replace(inverse=two_level.apply)
-        return solve_by_gmres(
-            subproblem, system, two_level.scales, self.parts.plan.gmres_iterations
-        )
+        most = self.parts.plan.gmres_iterations
+        return solve_by_gmres(subproblem, kkt_system(subproblem), two_level, most)

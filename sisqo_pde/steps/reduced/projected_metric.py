@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, Self
+from typing import Protocol, Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,6 +14,7 @@ from sisqo_pde.sqp.controls import Controls
 from sisqo_pde.sqp.metric import Metric, WeightedResidual, root_of_product, scaling
 from sisqo_pde.sqp.parameters import Parameters
 from sisqo_pde.sqp.solver import StepSolver
+from sisqo_pde.steps.full_space.gmres import KktPreconditioner
 
 
 class ReducedPreconditioner(Protocol):
@@ -86,13 +87,6 @@ class ProjectedMetric(Metric):
     def multiplier_size(self, gradient: PETSc.Vec) -> float:
         part = self.layout.part(gradient, 0)
         return root_of_product(part, part / self.state_weights)
-
-
-class KktPreconditioner(NamedTuple):
-    """For GMRES on the whole KKT system."""
-
-    apply: Apply
-    scales: PETSc.Vec  # bring the unknowns to one unit
 
 
 @dataclass(frozen=True)
