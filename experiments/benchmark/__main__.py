@@ -4,7 +4,7 @@ Results are kept in --out, so a second call runs only what is missing. A run ove
 repeated, and neither is a variant of a rival that another variant clearly beats.
 
 These studies have options of their own, which NAME --help lists: ablation, densities, flow, heat,
-levels, limits, memory, posterior, shapes, topology, uncertain and work.
+levels, limits, memory, posterior, release, shapes, topology, uncertain and work.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from sisqo_pde.errors import InputError
 
 STUDIES = (
     *("ablation", "densities", "flow", "heat", "levels", "limits"),
-    *("memory", "posterior", "shapes", "topology", "uncertain", "work"),
+    *("memory", "posterior", "release", "shapes", "topology", "uncertain", "work"),
 )
 
 

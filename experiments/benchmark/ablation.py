@@ -13,18 +13,21 @@ from typing import Any, NamedTuple, get_args
 from unittest.mock import patch
 
 import sisqo_pde as sp
-from experiments.benchmark import cantilever, heat_solvers, work
+from experiments.benchmark import cantilever, flow_problems, heat_solvers, solids, work
 from experiments.robustness import pde
 from sisqo_pde.driver.restarts import Restarts
 from sisqo_pde.io.problem_files import built_in_problems, complete_parameters, load_module
 from sisqo_pde.plan import Part, SolverPlan, Tuning
 from sisqo_pde.sqp.feasible_search import FeasibleSearch
+from sisqo_pde.state_solvers import lattice
 from sisqo_pde.steps.reduced.active_set import ActiveSetSolve
 
 LIMIT = 20.0  # seconds of a run
 SMALL = {"cells": 12, "steps": 8, "terms": 12, "laplace": True}
+_NO_LATTICES: list[Any] = []
 # Those that no plan names: the method that is each, and what stands in for it.
-METHODS: dict[str, tuple[type, str, Callable[..., Any]]] = {
+METHODS: dict[str, tuple[object, str, Callable[..., Any]]] = {
+    "lattices": (lattice, "lattices", lambda _: _NO_LATTICES),
     "interior_start": (ActiveSetSolve, "_may_go_inside", lambda _: False),
     "cut_off_step": (ActiveSetSolve, "_along", lambda _, best, *__: best),
     "doubled_step": (FeasibleSearch, "stretched", lambda _, move: move),
@@ -56,11 +59,14 @@ def _problems() -> Iterator[tuple[str, Callable[[], Any]]]:
         yield name, of(sp.load_problem, name, **{k: v for k, v in sizes.items() if k in declared})
     for name, case in pde.CASES.items():
         yield f"pde {name}", partial(lambda case: case().solve, case)
-    for name in work.PROBLEMS.keys() - {"convection"}:
+    for name in work.PROBLEMS.keys() - {"convection", "solid", "Stokes"}:
         cells = 96 if "," in name else 256
         yield f"{name}, {cells}²", of(large, name, cells)
     for name in "distributed", "boundary":
         yield f"{name}, 40³", of(large, name, 40, 3)
+    yield "bounds, 32³", of(large, "distributed, bounds ±50", 32, 3)
+    yield "heat and stress, 14³", of(lambda: solids.heated(sp.unit_mesh(14, 3)))
+    yield "Stokes, 10³", of(lambda: flow_problems.problem(sp.unit_mesh(10, 3)))
     yield "uncertain, 32²", of(sp.load_problem, "uncertain", cells=32, terms=64)
     yield "heat, 96²", of(lambda: heat_solvers.problem(sp.unit_mesh(96), 20))
     yield "cantilever, convex", of(cantilever.problem, 20, 1)

@@ -1,4 +1,4 @@
-"""sisqo-pde alone: its work under limits, in 3D, with convection, and on two ranks."""
+"""sisqo-pde alone: its work under limits, in 3D, with convection, part by part, and on ranks."""
 
 import argparse
 import json
@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import product
+from itertools import pairwise, product
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -21,6 +21,7 @@ from dolfinx import fem, mesh
 from ufl import dx
 
 import sisqo_pde as sp
+from experiments.benchmark import flow_problems, solids
 from problems import boundary, distributed
 from sisqo_pde.state_solvers.operator import StateOperator
 
@@ -50,6 +51,8 @@ PROBLEMS: dict[str, Callable[[mesh.Mesh], sp.ControlProblem]] = {
     "distributed": distributed.on_mesh,
     "boundary": boundary.on_mesh,
     "convection": _convection,
+    "solid": solids.pushed,
+    "Stokes": flow_problems.problem,
     "distributed, bounds ±50": lambda m: distributed.on_mesh(m, lower=-50, upper=50),
     "boundary, bounds ±4": lambda m: boundary.on_mesh(m, lower=-4, upper=4),
     "distributed, 1e-7, bounds ±200": lambda m: distributed.on_mesh(m, 1e-7, lower=-200, upper=200),
@@ -126,6 +129,33 @@ def ranks(cells: int, repeats: int) -> None:
     print(f"That is {pair / 2 / one:.0%} of their throughput.")
 
 
+def many(counts: list[int]) -> None:
+    """The ranks may share the cores, so it gives no times."""
+    print("| problem | ranks | status | Krylov | inner iterations | norm of the control |")
+    print("|---" * 6 + "|")
+    jobs = [("distributed", 256, 2), ("distributed", 40, 3), ("boundary", 256, 2)]
+    for job, count in product([*jobs, ("solid", 10, 3), ("Stokes", 10, 3)], counts):
+        run = _ended(_started(*job, 1e-5, ranks=count))
+        cells = (run[key] for key in ("status", "krylov_iterations", "inner_iterations"))
+        row = f"{job[0]} {job[1]}^{job[2]}", count, *cells, f"{run['control_norm']:.7g}"
+        print("|", " | ".join(map(str, row)), "|", flush=True)
+
+
+def sequence(cells: int) -> None:
+    """Heat and then stress in one mixed state, beside each alone."""
+    print("| state | unknowns | seconds to the first gradient | to another |\n" + "|---" * 4 + "|")
+    for parts in "heat", "stress", "both":
+        for size in 27, cells:  # the first is just large enough to compile all forms
+            domain = sp.unit_mesh(size, 3)
+            times = [time.perf_counter()]
+            reduced = sp.ReducedProblem(problem := solids.heated(domain, parts))
+            for level in 1, 2:
+                reduced.gradient(reduced.start + level)
+                times.append(time.perf_counter())
+        first, second = (f"{end - start:.2f}" for start, end in pairwise(times))
+        print(f"| {parts} | {problem.state.x.array.size:,} | {first} | {second} |", flush=True)
+
+
 def main(arguments: list[str] | None = None) -> int:
     limited = [name for name in PROBLEMS if "," in name]
     parts: dict[str, tuple[list[str], list[int], int, float]] = {
@@ -135,8 +165,11 @@ def main(arguments: list[str] | None = None) -> int:
         "large": (["distributed"], [171], 3, 1e-5),
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=[*parts, "ranks"], default="limits")
+    parser.add_argument(
+        "part", nargs="?", choices=[*parts, "ranks", "many", "sequence"], default="limits"
+    )
     parser.add_argument("--cells", type=int, nargs="+", help="per side, in place of the part's own")
+    parser.add_argument("--ranks", type=int, nargs="+", default=[1, 8, 16], help="for many")
     parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--job", type=json.loads, help=argparse.SUPPRESS)
     given = parser.parse_args(arguments)
@@ -146,6 +179,10 @@ def main(arguments: list[str] | None = None) -> int:
             print(json.dumps(record))
     elif given.part == "ranks":
         ranks((given.cells or [64])[0], given.repeats)
+    elif given.part == "many":
+        many(given.ranks)
+    elif given.part == "sequence":
+        sequence((given.cells or [42])[0])
     else:
         names, sizes, dim, tol = parts[given.part]
         table(names, given.cells or sizes, dim, tol, given.repeats)
