@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from bar import VOLUME, Bar, force
+from bar import VOLUME, WIDTH, Bar, force
 from dolfinx import fem
 
 import sisqo_pde as sp
@@ -203,7 +203,9 @@ def test_two_densities():
 
 def test_sensors_observe_its_state():
     bar = Bar(12)
-    sensors = sp.Sensors(bar.mesh, [[1.0, 0.06]], [0.0], noise=1.0)
+    sensors = sp.Sensors(
+        bar.mesh, [[1, 0], [1, WIDTH / 2], [1, WIDTH]], [0, 0, 0], noise=[2, 2**0.5, 2]
+    )
     result = sp.solve(bar.problem(objective=sensors.misfit(bar.u)))
     shortest = np.sqrt(force(0.5)(GRID)).mean() ** 2 / VOLUME
     bar.assert_best(result, lambda x: np.sqrt(force(0.5)(x)), shortest**2 / 2, within=0.03)
