@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, get_args
 from unittest.mock import patch
 
 import sisqo_pde as sp
-from experiments.benchmark import cantilever, flow_problems, heat_solvers, solids, work
+from experiments.benchmark import flow_problems, heat_solvers, solids, work
 from experiments.robustness import pde
 from sisqo_pde.driver.restarts import Restarts
 from sisqo_pde.io.problem_files import built_in_problems, complete_parameters, load_module
@@ -29,12 +29,10 @@ _NO_LATTICES: list[Any] = []
 METHODS: dict[str, tuple[object, str, Callable[..., Any]]] = {
     "lattices": (lattice, "lattices", lambda _: _NO_LATTICES),
     "interior_start": (ActiveSetSolve, "_may_go_inside", lambda _: False),
-    "cut_off_step": (ActiveSetSolve, "_along", lambda _, best, *__: best),
-    "doubled_step": (FeasibleSearch, "stretched", lambda _, move: move),
     "bent_step": (FeasibleSearch, "_bent", lambda self, size: self.iterate.x + size * self.d),
     "leave_plateau": (Restarts, "off_the_plateau", lambda _, progress, *__: progress),
 }
-PARTS = [part for part in get_args(Part.__value__) if part != "control_metric"]  # the default
+PARTS = list(get_args(Part.__value__))
 
 
 class Outcome(NamedTuple):
@@ -69,7 +67,6 @@ def _problems() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "Stokes, 10³", of(lambda: flow_problems.problem(sp.unit_mesh(10, 3)))
     yield "uncertain, 32²", of(sp.load_problem, "uncertain", cells=32, terms=64)
     yield "heat, 96²", of(lambda: heat_solvers.problem(sp.unit_mesh(96), 20))
-    yield "cantilever, convex", of(cantilever.problem, 20, 1)
     yield "heating, capped", of(lambda: replace(sp.load_problem("heating"), state_upper=1.0))
 
 

@@ -17,8 +17,6 @@ def choose(facts: Facts, rules: Rules, earlier: SolverPlan | None = None) -> Sol
     plan = (None if was_reduced else _full_space(rules, facts)) or _reduced(rules, facts)
     if facts.state_bounds:
         plan = _under_state_bounds(rules, plan, facts)
-    elif plan.step_solver == "active_set" and plan.preconditioner == "control_metric":
-        plan = _with_kkt_factor(rules, plan, facts)
     if not facts.own_metric:
         plan = _with_state_solver(following(rules, plan), plan, facts)
     if facts.samples:
@@ -125,18 +123,6 @@ def _modes_pay(rules: Rules, facts: Facts) -> bool:
     return facts.states >= tuning.modes_least and facts.steps >= tuning.modes_least_steps
 
 
-def _with_kkt_factor(rules: Rules, plan: SolverPlan, facts: Facts) -> SolverPlan:
-    """In reserve, until CG with the metric has proved too slow."""
-    small = facts.states <= rules.tuning.barrier_factor_most.get(facts.dim, facts.states)
-    allowed = rules.allows("kkt_factor") and rules.options.linear_solver != "multigrid"
-    if rules.random or not (small and allowed and facts.kkt_is_sparse()):
-        return plan
-    if rules.allows("control_metric"):
-        return replace(plan, cg_iterations=rules.tuning.cg_iterations)
-    why = "CG with the metric was slow, as it is where the objective is nearly flat."
-    return replace(plan, preconditioner="kkt_factor", reasons=(*plan.reasons, why))
-
-
 def _under_state_bounds(rules: Rules, plan: SolverPlan, facts: Facts) -> SolverPlan:
     """`plan` is for the steps that touch none of them."""
     tuning, plan = rules.tuning, replace(plan, solve_to_final_tol=True)
@@ -237,8 +223,6 @@ def weakest_part(rules: Rules, plan: SolverPlan, indefinite: bool) -> Part | Non
         "matching": plan.preconditioner == "matching" and asked.step_solver == "auto",
         "coarse_space": plan.preconditioner == "coarse_space",
         "cost_hessian": plan.cost_hessian and indefinite,
-        "control_metric": bool(plan.cg_iterations),
-        "kkt_factor": plan.preconditioner == "kkt_factor",
         "multigrid": "multigrid" in methods and asked.linear_solver == "auto",
     }
     return next((part for part, used in parts.items() if used and rules.allows(part)), None)

@@ -97,9 +97,6 @@ class Facts(Protocol):
     def acts_in_volume(self) -> bool:
         """Whether a control is a source in the cells of a scalar or an elliptic equation."""
 
-    def kkt_is_sparse(self) -> bool:
-        """Whether its blocks are at hand as sparse matrices, and MUMPS to factor them."""
-
     def response_entries(self) -> int:
         """That a rank has to keep of the responses to all controls."""
 

@@ -16,7 +16,6 @@ type Preconditioner = Literal[
     "control_metric",
     "coarse_space",
     "time_modes",
-    "kkt_factor",
 ]
 # What a plan can do without.
 type Part = Literal[
@@ -32,8 +31,6 @@ type Part = Literal[
     "barrier_matching",
     "dense_qp",
     "cost_hessian",
-    "control_metric",
-    "kkt_factor",
 ]
 
 _WORDS = {
@@ -52,7 +49,6 @@ _WORDS = {
     "control_metric": "the metric of the control",
     "coarse_space": "the same problem in a coarse space",
     "time_modes": "the same problem on a few smooth modes",
-    "kkt_factor": "a factorization of the KKT matrix",
     "nominal_pde": "CG with the PDE at its mean inputs",
     "inexact_solves": "inexact solves with the state operator",
     "cost_hessian": "the Hessian of the control's cost as a preconditioner",
@@ -80,7 +76,6 @@ class SolverPlan:
         residual_bounds_error: Whether the KKT residual bounds the error of the control. If not,
             the stopping test also needs a short Newton step.
         gmres_iterations: Past so many, GMRES gives way to the next plan.
-        cg_iterations: Past so many in one solve, the KKT matrix is factored. 0 if it cannot be.
         barrier_solver: For interior points, the preconditioner of their Newton systems.
         may_factor_barrier: Whether a factorization or a dense QP takes over if it is slow.
         may_leave_dense_qp: Whether interior points take over if the dense QP stalls.
@@ -101,7 +96,6 @@ class SolverPlan:
     solve_to_final_tol: bool = False
     residual_bounds_error: bool = False
     gmres_iterations: int = 0
-    cg_iterations: int = 0
     barrier_solver: Literal["none", "matching", "factor"] = "none"
     may_factor_barrier: bool = False
     may_leave_dense_qp: bool = False

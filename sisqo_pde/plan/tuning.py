@@ -33,8 +33,6 @@ class Tuning:
     # Beyond so many iterations, another solver is quicker than GMRES: CG, and MINRES with matching.
     gmres_iterations: int = 60
     matched_gmres_iterations: int = 150
-    # Beyond so many on one active set, a factor of the KKT matrix is quicker than CG.
-    cg_iterations: int = 200
     # Below these, a coarse space costs more than it saves: at all, and in 2D without limits.
     coarse_least: int = 3000
     coarse_least_free: int = 10_000

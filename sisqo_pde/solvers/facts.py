@@ -18,7 +18,6 @@ from sisqo_pde.precondition.flow_matching import FlowMatching
 from sisqo_pde.precondition.impulses import Impulses
 from sisqo_pde.precondition.linearized import LinearizedProblem
 from sisqo_pde.precondition.matching import MatchingMetric, fits, is_possible
-from sisqo_pde.process.runtime import direct_solver
 from sisqo_pde.spaces.base import ControlBlock, Cost
 from sisqo_pde.spaces.series import SeriesSpace
 from sisqo_pde.state_solvers.base import StateSolver
@@ -169,10 +168,6 @@ class ProblemFacts:
     @property
     def acts_in_volume(self) -> bool:
         return self._structure.acts_in_cells and self.problem.operator.has_diagonal
-
-    def kkt_is_sparse(self) -> bool:
-        dense = any(space.scalars or space.prior for space in self._structure.spaces)
-        return direct_solver() == "mumps" and self.assembled and not (dense or self.in_time)
 
     @cached_property
     def impulses(self) -> Impulses | None:

@@ -16,7 +16,6 @@ from sisqo_pde.plan import Planner, Samples, SolverPlan, Storage
 from sisqo_pde.precondition import barrier, matching, metrics
 from sisqo_pde.precondition.coarse import CoarseSpace
 from sisqo_pde.precondition.flow_matching import FlowMatching
-from sisqo_pde.precondition.kkt_factor import KktFactor
 from sisqo_pde.precondition.linearized import LinearizedProblem, Structure
 from sisqo_pde.precondition.two_level import two_level
 from sisqo_pde.solvers.facts import ProblemFacts
@@ -194,9 +193,7 @@ class PdeSolvers:
 
 
 def _preconditioner(facts: ProblemFacts, plan: SolverPlan) -> ReducedPreconditioner:
-    plain, problem = facts.metric.control.precondition, facts.problem
-    if plan.preconditioner == "kkt_factor":
-        return KktFactor(problem.lagrangian(), problem, facts.blocks, plain)
+    plain = facts.metric.control.precondition
     if plan.preconditioner == "coarse_space" and facts.coarse:
         return partial(facts.coarse[0].inverse, facts.blocks)
     if not (plan.preconditioner == "time_modes" and (modes := facts.modes)):

@@ -10,7 +10,6 @@ from sisqo_pde.sqp.merit_search import MeritSearch, Move
 from sisqo_pde.sqp.subproblem import ROUNDING
 
 _MAX_CORRECTIONS = 4
-_MAX_DOUBLINGS = 5
 _BISECTIONS = 18
 _NOISE = 1e-12  # of a sum, as a share of the sizes of its terms
 _STATE_ERROR = 1e-9  # relative, the most that a solved state has
@@ -21,19 +20,6 @@ class FeasibleSearch(MeritSearch):
 
     The merit function along it is the true objective, plus the violation of limits on integrals.
     """
-
-    def stretched(self, move: Move) -> Move:
-        """Where the objective is concave, a shift has held the step back. So it is doubled."""
-        if move.size < 1 or move.gain < 1 or not self.batch_is_exact:
-            return move
-        for _ in range(_MAX_DOUBLINGS):
-            size = 2 * move.size
-            step = self.meter.steps.admissible(self.iterate, size * self.d)
-            other = self._judged(self.iterate.x + step, size, self.model.traits.linear)
-            if not (math.isfinite(other.bend) and 2 * other.gain > move.gain):
-                break
-            move = other
-        return move
 
     def _trial(self, size: float) -> Move:
         move = self._judged(self.iterate.x + size * self.d, size, self.model.traits.linear)

@@ -60,10 +60,6 @@ class MeritSearch:
             bend = self._bend_for(size / 2, bend)
         raise Breakdown("not_finite", "A shorter step does not avoid it.")
 
-    def stretched(self, move: Move) -> Move:
-        """A longer move, if one is safe and better."""
-        return move
-
     def unbounded(self) -> bool:
         """Whether d is a feasible ray on which the objective keeps falling."""
         d = self.rule.d

@@ -89,8 +89,6 @@ class Sisqo:
 
         if move.size >= 1 and hessians.held_back(candidate) >= _FLAT and line.unbounded():
             raise Breakdown("unbounded")
-        if hessians.held_back(candidate) > 2 and not np.any(iterate.weighed.rows):
-            move = line.stretched(move)
         damping = state.damping
         if p.lipschitz == "step":
             damping = hessians.damping(candidate, move.size / (beta * rule.choose(0.0)), move.gain)

@@ -66,10 +66,6 @@ class StepSolver(ABC):
     def hessian(self, iterate: Iterate, y: PETSc.Vec | None, batch: Batch) -> PETSc.Mat:
         return iterate.point.hessian(y, batch)
 
-    def admissible(self, iterate: Iterate, step: PETSc.Vec) -> PETSc.Vec:
-        """The nearest step that keeps the limits on the control."""
-        return step
-
     def restore(self, iterate: Iterate, trial: ModelPoint, step: PETSc.Vec) -> PETSc.Vec | None:
         """A change of `trial` that brings what has limits back to the values of `step`."""
         return None

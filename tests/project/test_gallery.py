@@ -43,7 +43,7 @@ PINNED = {
     "sparse": (0.01784757485, 1, 2),
     "species": (0.003790725009, 5, 98),
     "subsurface": (26.56748032, 7, 51),
-    "topology": (2.059183997, 19, 68),  # one of several local minima
+    "topology": (1.911126076, 16, 114),  # one of several local minima
     "uncertain": (0.005150442376, 2, 13),
     "wake": (1.033073469, 8, 22),
     "wave": (0.02623097859, 3, 99),

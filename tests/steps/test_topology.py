@@ -1,11 +1,8 @@
-"""Topology optimization: nearly flat objectives, and stopping on the objective."""
+"""Densities as plain Functions: nearly flat objectives, and stopping on the objective."""
 
 import dataclasses
 
 import pytest
-from oracles import PaperProblem
-from steps.test_bounds import solve_qp
-from tuned import solve_tuned
 from ufl import dx
 
 import sisqo_pde as sp
@@ -14,32 +11,12 @@ from experiments.benchmark import cantilever
 pytestmark = pytest.mark.parallel
 
 
-def test_a_factor_of_the_kkt_matrix_takes_over_from_slow_cg():
-    direct = PaperProblem("distributed", 16)
-    problem = sp.load_problem("distributed", cells=16, lower=-25.0, upper=50.0)
-    result = solve_tuned(problem, {"cg_iterations": 5, "without": ("coarse_space",)})
-    assert result.converged and result.plan.preconditioner == "kkt_factor"
-    assert direct.control_error(result, solve_qp(direct, -25.0, 50.0)) < 1e-4
-    assert result.krylov_iterations < 30
-
-
-@pytest.mark.slow
-def test_the_factor_gives_way_where_the_hessian_is_indefinite():
-    forced = solve_tuned(
-        sp.load_problem("topology", cells=16), {"without": ("control_metric",)}, tol=1e-4
-    )
-    assert forced.converged and forced.plan.preconditioner == "kkt_factor"
-    polished = sp.solve(sp.load_problem("topology", cells=16), start=forced, tol=1e-4)
-    assert polished.plan.preconditioner == "control_metric"
-    assert polished.objective == pytest.approx(forced.objective, rel=1e-8)
-
-
 @pytest.mark.slow
 @pytest.mark.long
-def test_the_convex_stage_of_simp_beats_optimality_criteria():
-    result = sp.solve(cantilever.problem(20, power=1), tol=1e-3)
-    # The loop by hand stops at 152.66.
-    assert result.converged and result.objective < 152.6 and result.krylov_iterations < 1500
+def test_a_filter_in_a_mixed_state_does_as_well_as_optimality_criteria():
+    result = sp.solve(cantilever.problem(20), stopping="objective", tol=1e-3)
+    # The loop by hand stops at 226.94.
+    assert result.converged and result.objective < 1.01 * 226.94
 
 
 @pytest.mark.slow

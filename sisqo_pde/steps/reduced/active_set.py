@@ -33,7 +33,6 @@ from sisqo_pde.steps.reduced.subproblem import ReducedSubproblem
 _FACE_TOLERANCE = 1e-4
 _COARSE_TOLERANCE = 1e-2  # a faithful coarse space solves for those modes
 _DAMPED_TOLERANCE = 0.1  # for a step that is only one of many
-_SHARES = 1.0, 0.3, 0.1, 0.03, 0.01  # of a step that negative curvature has cut off
 _NEAR = 1e-3  # a distance from a limit, as a share of the residual
 _MAX_FACES = 100
 _PATIENCE = 2  # steps without a lower point before damping
@@ -220,7 +219,7 @@ class ActiveSetSolve:
         )
         self._iterations, reduced.looseness = self._iterations + iterations, margin * share
         if not reduced.convex:
-            return self._along(start, piece, d.array_r), face
+            return start, face
         if failure and failure.status != "krylov_stalled":
             raise failure
         step, clipped, pressed = piece.project(start.step + d.array_r)
@@ -228,14 +227,6 @@ class ActiveSetSolve:
         clipped, pressed = clipped & ~held, pressed & ~face.rows
         found = region.stationarity(step, gradient + damped(d), clipped, pressed)
         return self._trial(step), self._face(step, found, pressed)
-
-    def _along(self, start: _Trial, piece: FeasibleSet, d: np.ndarray) -> _Trial:
-        """A lower point toward where CG had got before it met negative curvature, or `start`."""
-        lack, trials = self._reduced.lack, _SHARES if self._subproblem.descent_suffices else ()
-        points = (self._trial(piece.project(start.step + share * d)[0]) for share in trials)
-        found = next((trial for trial in points if self._rise(start, trial) < 0), start)
-        self._reduced.lack = lack
-        return found
 
     def _may_go_inside(self) -> bool:
         """Only a coarse space keeps CG short under the barrier's diagonal."""

@@ -127,14 +127,6 @@ class BoundedSteps(ProjectedSteps):
             0,
         )
 
-    def admissible(self, iterate: Iterate, step: PETSc.Vec) -> PETSc.Vec:
-        region, aim = _region_of(iterate), step.array_r[self.metric.layout.slices[1]]
-        # A row must not lift entries off their bounds by a hair, where they would count as free.
-        lower = np.where(aim >= region.upper, region.upper, region.lower)
-        upper = np.where(aim <= region.lower, region.lower, region.upper)
-        control = replace(region, lower=lower, upper=upper).project(aim)[0]
-        return self.elimination.extend(self.metric.control.vector(control))
-
     def restore(self, iterate: Iterate, trial: ModelPoint, step: PETSc.Vec) -> PETSc.Vec | None:
         if not self._limits:
             return None

@@ -32,7 +32,7 @@ class ReducedSubproblem:
         self._control, self._inexact = parts.metric.control, parts.plan.inexact_solves
         self._elimination = elimination = parts.metric.elimination
         self.reduce, self.extend = elimination.reduce, elimination.extend
-        self._most = _MOST_INEXACT if self._inexact else parts.plan.cg_iterations
+        self._most = _MOST_INEXACT if self._inexact else 0
         self.too_slow = False  # CG took too long, so the plan has to change
         whole = parts.metric.multiplier_size(subproblem.iterate.gradient)
         part = parts.metric.multiplier_size(subproblem.gradient)
