@@ -5,6 +5,7 @@ import numpy as np
 from sisqo_pde.driver.densities.sharpening import Sharpening
 from sisqo_pde.errors import InputError
 from sisqo_pde.models.interface import RunModel
+from sisqo_pde.models.time.on_controls import SweptModel
 from sisqo_pde.options import Options
 from sisqo_pde.plan.choice import takes_mirror_descent
 from sisqo_pde.process.groups import Team
@@ -34,6 +35,8 @@ def add_sharpening(model: RunModel, problem: ControlProblem, team: Team) -> None
             model.objective.passes.forget()
             for setting in (model.setting, model.nominal.inner.setting):
                 setting.kept.clear()  # it has the operator that the samples share
+        elif isinstance(model, SweptModel):
+            model.forget()
 
     if constants := [density.sharpness for density in problem.projected_densities]:
         model.relaxations = [*model.relaxations, Sharpening(constants, team, forget)]

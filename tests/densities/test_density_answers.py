@@ -12,7 +12,7 @@ from bar import VOLUME, Bar, force
 from dolfinx import fem
 
 import sisqo_pde as sp
-from experiments.benchmark import cantilever, density_problems
+from experiments.benchmark import cantilever, densities, density_problems
 
 pytestmark = pytest.mark.parallel
 GRID = (np.arange(1000) + 0.5) / 1000
@@ -189,3 +189,11 @@ def test_a_limit_on_the_stress_holds_or_is_named():
     hopeless = replace(problem.constraints[1], upper=limit / 2)
     result = sp.solve(replace(problem, constraints=[problem.constraints[0], hopeless]))
     assert result.status == "infeasible" and "'stress'" in result.message
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(MPI.COMM_WORLD.size > 1, reason="the loop by hand is serial")
+def test_the_benchmark_runs(capsys):
+    assert densities.main(["--quick", "loop", "fine", "solid", "loads", "risk", "messages"]) == 0
+    table = capsys.readouterr().out
+    assert "| 30 x 10 |" in table and "| CVaR |" in table and "lacks supports" in table

@@ -147,6 +147,23 @@ def test_time_steps(memory, random):
     assert sp.solve(problem, start=result, memory=memory).iterations == 0
 
 
+@pytest.mark.parametrize("memory", [None, 100])
+def test_a_projection_in_time(memory):
+    bar = Bar(12)
+    before, material = fem.Function(bar.space), bar.rho.projected()
+    inertia = bar.integral(1e-6 * (bar.u - before) * bar.v)
+    problem = bar.problem(
+        residual=bar.stiffness(material) - bar.work(bar.v) + inertia,
+        constraints=[sp.Constraint(bar.integral(material), upper=VOLUME, final=True)],
+        time=sp.Time([0, 0.5, 1], previous=before),
+    )
+    result = sp.solve(problem, memory=memory)
+    assert result.converged and result.objective == pytest.approx(1 / VOLUME, rel=5e-3)
+    bar.rho.x.array[:] = 0.5
+    early = sp.solve(problem, memory=memory, max_iterations=1)
+    assert early.objective == pytest.approx(sp.evaluate(problem, early).mean)
+
+
 def test_a_nonlinear_law():
     """With the stress rho u'^3, the work is the integral of q^(4/3) / rho^(1/3)."""
     bar = Bar(12)

@@ -1,6 +1,7 @@
 """From the last design to the result."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -28,19 +29,15 @@ def density_result(run: DensityRun, status: str, cause: str) -> Result:
     prices, held = np.zeros(run.designs.signs.shape[1]), 0 * z
     if found:
         prices = found.multipliers @ run.designs.signs
-        slopes, fractions = (
-            found.linear.lagrangian_gradient(found.multipliers),
-            run.box.fractions(z),
-        )
+        slopes = found.linear.lagrangian_gradient(found.multipliers)
+        fractions = run.box.fractions(z)
         away = np.where(slopes > 0, fractions, 1 - fractions) * (run.box.width > 0)
         held = np.where(away < _AT_BOUND, -slopes, 0.0)
     objective = math.nan
     if run.options.exact_objective:
-        try:
+        with suppress(Breakdown):  # `publish` tells of the sample
             objective = design.value(run.estimator.final_batch())
             objective -= sum(relaxation.bias(design) for relaxation in model.relaxations)
-        except Breakdown:
-            pass  # `publish` tells of the sample
     values = design.integrals
     if isinstance(model, Swept):
         published = model.publish_swept(design.x, held, prices)
@@ -54,7 +51,8 @@ def density_result(run: DensityRun, status: str, cause: str) -> Result:
         status, message = failure.status, str(failure)
     elif status != "converged" and (more := str(failure or remark or run.refusal)) not in message:
         message += f" {more}"
-    seen = model.halves.join(None, shown := _as_shown(run, z))
+    shown = _as_shown(run, z)
+    seen = model.halves.join(None, shown)
     last = run.progress.history[-1] if run.progress.history else None
     return Result(
         status=status,

@@ -34,13 +34,11 @@ def judge(
 ) -> Optimality:
     """A constraint may weigh `penalty` times as much as the objective, of the size `scale`."""
     z, excess = linear.z, linear.excess
-    # A constraint that is flat here, as a square is at its least, is as large as its limit.
-    sizes = box.sizes(linear.jacobian, z)
+    sizes = np.maximum(box.sizes(linear.jacobian, z), abs(excess))
+    sizes[sizes == 0] = 1.0  # it is flat, and just met
     units = np.where(limits != 0, np.minimum(sizes, abs(limits)), sizes)
-    units = np.maximum(units, 1e-6 * abs(limits))
-    sizes = np.maximum.reduce([sizes, abs(excess), np.full(len(sizes), np.finfo(float).tiny)])
-    violation = float((excess / np.maximum(units, 1e-12 * sizes)).max(initial=0))
-    most = penalty * scale / np.maximum(sizes, 1e-100)
+    violation = float((excess / units).max(initial=0))
+    most = penalty * scale / sizes
     multipliers = mirror_step(box, linear, pace.restarted(), most).multipliers
     owed = multipliers @ np.maximum(excess, 0) if violation > tol else 0.0
     gains = box.gains(

@@ -35,9 +35,10 @@ from sisqo_pde.uncertainty.risk import Tail
 
 _TOL, _SAMPLED_TOL = 1e-3, 5e-3
 _MARGIN = 1e-2  # in tolerances
-_LEAST_SCALE, _VANISHED = 0.1, 1e-6  # of the objective, relative to that of a grey design
+_LEAST_SCALE, _VANISHED = 0.1, 1e-9  # of the objective, relative to that of a grey design
 _STAGE_TOL, _STAGE_STEPS = 1e-2, 20  # either ends a stage
 _MEAN_TOL = 0.1  # by then the layout has formed, which the noise of a tail would lead astray
+_MODERATE = 0.35  # a start within so much of halfway stands in for that grey design
 _MOST_PENALTY = 1e8
 _MOST_HALVINGS = 20
 _SLACK = 0.1  # by which a step may add to a violation, relative to the constraint's size
@@ -62,9 +63,8 @@ class DensityRun:
         self.tol = options.tol or (_SAMPLED_TOL if self.estimator.noisy else _TOL)
         assert model.controls.bounds
         volumes = self.designs.volumes()
-        self.box = box = Box(
-            model.comm, model.controls.bounds, volumes, _MARGIN * min(self.tol, _TOL)
-        )
+        margin = _MARGIN * min(self.tol, _TOL)
+        self.box = box = Box(model.comm, model.controls.bounds, volumes, margin)
         self._sharpening = next((r for r in model.relaxations if isinstance(r, Sharpening)), None)
         self._tail = next((r for r in model.relaxations if isinstance(r, Tail)), None)
         z = box.point(box.latent(model.start.array_r[model.controls.entries]))
@@ -129,7 +129,10 @@ class DensityRun:
         if self._sharpening and not self._sharpening.is_done:
             self._sharpening.finish()
             self.design = None
-        self.design = self.design or self.designs.again(self.progress.x)
+        try:
+            self.design = self.design or self.designs.again(self.progress.x)
+        except Breakdown as failure:
+            raise InputError(f"At the last design: {failure}") from None
         return self.design
 
     def _plan(self) -> bool:
@@ -183,7 +186,8 @@ class DensityRun:
             pace = progress.pace.restarted(cut=0.5)
             self.progress = replace(progress, pace=pace, carried=carried, taken=0.0)
             return None
-        if self._begins_stage(found, solved=True):
+        heavier = found.needs_penalty and progress.penalty < _MOST_PENALTY
+        if heavier or self._begins_stage(found, solved=True):
             return None
         # As at an exact fit, where the gradient is no measure for its own gap.
         if progress.scale <= _VANISHED * progress.grey_scale and found.violation <= self.tol:
@@ -260,7 +264,7 @@ class DensityRun:
     def _grey_scale(self, size: float, batch: Batch) -> float:
         """`size` is that at the start, which is out of all proportion if that is near a bound."""
         box = self.box
-        if not self.model.comm.allreduce(bool((abs(box.fractions(self.z) - 0.5) > 0.35).any())):
+        if not box.total(abs(box.fractions(self.z) - 0.5) > _MODERATE):
             return size
         grey = box.point(0 * box.width)
         try:
@@ -325,9 +329,7 @@ class DensityRun:
             self._count(term_gradients=len(batch))
         for _ in range(_MOST_HALVINGS):
             step = mirror_step(box, linear, pace, found.most)
-            if not self.model.comm.allreduce(
-                bool((abs(step.z - linear.z) > _ROUNDING * box.width).any())
-            ):
+            if not box.total(abs(step.z - linear.z) > _ROUNDING * box.width):
                 return False
             if trial := self._accepted(design, found, own, step, batch):
                 break

@@ -92,6 +92,10 @@ class SweptModel(FormModel):
             self._latest = Trajectory(self.sweeps, x, self.objective, self._batch)
         return self._latest
 
+    def forget(self) -> None:
+        """A Constant in the forms has changed."""
+        self._latest = Trajectory(self.sweeps, self._latest.x, self.objective, self._batch)
+
     def solve_state(self, point: "SweptPoint") -> tuple["SweptPoint", bool]:
         return point, point.is_solved()
 
