@@ -194,21 +194,17 @@ class DensityControl(Control):
         self.load(design.clip(0, 1))
 
     def within(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        fixed, solid = (
-            mask[self.unknown.free] for mask in (self._density.fixed, self._density.solid)
-        )
-        return np.where(fixed, solid, lower.clip(0, None)), np.where(
-            fixed, solid, upper.clip(None, 1)
-        )
+        own = self.unknown.free
+        fixed, solid = self._density.fixed[own], self._density.solid[own]
+        lower, upper = np.where(fixed, solid, [np.maximum(lower, 0), np.minimum(upper, 1)])
+        return lower, upper
 
     def load(self, values: np.ndarray) -> None:
         """All samples and time steps have the same design, so it is filtered only once."""
         changed = self._loaded is None or not np.array_equal(self._loaded[0], values)
         if self.unknown.comm.allreduce(changed) or self._loaded is None:
-            self._loaded = (
-                values.copy(),
-                self.unknown.load(self._filtered(values), self.given).x.array.copy(),
-            )
+            self.unknown.load(self._filtered(values), self._density)
+            self._loaded = values.copy(), self._density.x.array.copy()
         self._density.x.array[:] = self._loaded[1]
 
     def _filtered(self, values: np.ndarray) -> np.ndarray:
