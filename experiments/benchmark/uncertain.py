@@ -124,7 +124,7 @@ def _solves(cells: int, terms: int, distance: Any, **options: Any) -> tuple[int,
         counts, estimate = [0], run.estimator.estimate
 
         def counted(point: Any) -> Any:
-            counts.append(model.terms.solves)
+            counts.append(int(model.passes.solves()[0][0]))
             return estimate(point)
 
         run.estimator.estimate = counted  # type: ignore[method-assign]

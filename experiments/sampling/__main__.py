@@ -22,7 +22,7 @@ def main() -> None:
     cells, terms, seeds = (6, 600, 2) if given.quick else (32, 10_000, 100)
     for part in [given.only] if given.only else PARTS:
         if part == "work":
-            rows = work.measure(cells, terms, min(seeds, 5))
+            rows = work.measure(min(cells, 16), terms, min(seeds, 3))
             work.plot(rows, given.out / "sampling.png")
             text = work.report(rows)
         elif part == "tails":

@@ -46,7 +46,7 @@ def measure(cells: int, terms: int, seeds: int) -> list[Row]:
     rows = [runs("adaptive", seeds, tol=tol) for tol in (3e-2, ACCURACY, 5e-3, 2e-3)]
     rows += [runs("sample", seeds, batch_size=32, max_samples=n) for n in (300, 1000, 3000)]
     rows += [runs("svrg", 1, max_samples=int(n * terms)) for n in (1.5, 2.5, 3.5)]
-    return rows + [runs("full", 1, max_samples=int((n + 0.9) * terms)) for n in (1, 2, 3, 4)]
+    return rows + [runs("full", 1, max_samples=int((n + 0.9) * terms)) for n in (1, 2, 3)]
 
 
 def report(rows: list[Row]) -> str:

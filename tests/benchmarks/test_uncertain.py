@@ -37,3 +37,11 @@ def test_drawn_sources_end_near_the_optimum_of_their_sum():
     rows = [row.split("|") for row in uncertain_samples.sources(8, 40, 1).splitlines()[2:]]
     assert len(rows) == 4
     assert all(float(error) <= float(tol) for _, _, tol, _, _, error, _ in rows)
+
+
+@pytest.mark.slow
+def test_the_solves_to_an_error_are_counted():
+    for row in uncertain.work(3, 20, seeds=1).splitlines()[2:]:
+        first, last, error = (float(cell.replace(",", "")) for cell in row.split("|")[2:5])
+        assert 0 < first <= last
+        assert error <= 0.05
