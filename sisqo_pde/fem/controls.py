@@ -41,9 +41,6 @@ def as_function(control: Terminal, domain: mesh.Mesh) -> fem.Function:
 class Control:
     """`given` is the user's Function or Constant, and `function` stands for it in the forms."""
 
-    def __new__(cls, problem: ControlProblem, given: Terminal, *_: object) -> "Control":
-        return super().__new__(DensityControl if isinstance(given, Density) else cls)
-
     def __init__(
         self, problem: ControlProblem, given: Terminal, function: fem.Function, assembler: Assembler
     ) -> None:

@@ -28,7 +28,7 @@ from sisqo_pde.dofs.unknowns import (
 from sisqo_pde.errors import InputError
 from sisqo_pde.fem import periodic
 from sisqo_pde.fem.assembly import Assembler, MatrixTerm, VectorSum
-from sisqo_pde.fem.controls import Control, as_function
+from sisqo_pde.fem.controls import Control, DensityControl, as_function
 from sisqo_pde.fem.form_sum import FormSum
 from sisqo_pde.fem.free_levels import Levels, may_see, sees
 from sisqo_pde.fem.functional import Functional
@@ -47,11 +47,13 @@ from sisqo_pde.sampling.batches import whole_sum
 from sisqo_pde.sampling.sources import FiniteSum
 from sisqo_pde.statement import analysis
 from sisqo_pde.statement.analysis import differentiate
+from sisqo_pde.statement.densities.density import Density
 from sisqo_pde.statement.integrals import Constraint
 from sisqo_pde.statement.problem import ControlProblem
 from sisqo_pde.statement.quadrature import with_fixed_quadrature
 from sisqo_pde.statement.shapes.pull_back import pulled_back
 from sisqo_pde.statement.shapes.shape import Shape
+from sisqo_pde.statement.terminals import Terminal
 from sisqo_pde.statement.values import Conversion
 
 
@@ -115,12 +117,7 @@ class Discretization:
         self.fixed = ~_unfixed(problem)  # among all local entries of the state
         self.state = _state_unknown(problem, ~self.fixed, self.assembler.scalar_spaces)
         self.convert_to_state = Conversion(problem.state)
-        self.controls = [
-            ShapeControl(problem, given, self.assembler)
-            if isinstance(given, Shape)
-            else Control(problem, given, function, self.assembler)
-            for given, function in functions.items()
-        ]
+        self.controls = [self._control(given, function) for given, function in functions.items()]
         self.control_layout = Layout(self.comm, [c.unknown.size for c in self.controls])
         self.layout = Layout(self.comm, [self.state.size, *self.control_layout.sizes])
         self.halves = Layout(self.comm, [self.state.size, self.control_layout.size])
@@ -142,6 +139,13 @@ class Discretization:
                 self.barrier = Barrier(control, part, self.assembler, self.layout)
                 paid_once.add_barrier(self.barrier)
         self._levels = self._free_levels()
+
+    def _control(self, given: Terminal, function: fem.Function) -> Control:
+        if isinstance(given, Shape):
+            return ShapeControl(self.problem, given, self.assembler)
+        if isinstance(given, Density):
+            return DensityControl(self.problem, given, function, self.assembler)
+        return Control(self.problem, given, function, self.assembler)
 
     def _functional(self, form: ufl.Form) -> Functional:
         return Functional(self.assembler, form, self._prepared, self.variables, self.layout)
