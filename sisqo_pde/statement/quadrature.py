@@ -29,6 +29,7 @@ _POLYNOMIAL = (
     classes.Conj,
     classes.Variable,
 )
+_scaling_degrees: dict[Hashable, int] = {}
 
 
 def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
@@ -58,7 +59,10 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
 
 def scaling_degree(integral: ufl.Integral) -> int:
     """What the cells' change of volume adds to the degree of an integrand."""
-    return int(compute_integrand_scaling_factor(integral)[1])
+    key = integral.ufl_domain().ufl_coordinate_element(), integral.integral_type()
+    if key not in _scaling_degrees:  # UFL takes a millisecond to tell
+        _scaling_degrees[key] = int(compute_integrand_scaling_factor(integral)[1])
+    return _scaling_degrees[key]
 
 
 def freezes_fields(integral: ufl.Integral) -> bool:
