@@ -1,5 +1,6 @@
 """What one sample costs, and what drawing the sources of an inversion gains over their full sum."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -93,7 +94,7 @@ def sample(terms: int, *sizes: int) -> str:
 
 
 def inversion(cells: int, count: int) -> sp.ControlProblem:
-    """A log-conductivity from sources on a circle and 36 sensors inside, with synthetic data."""
+    """A log-conductivity from sources on a grid and 36 sensors, with synthetic data."""
     mesh = sp.unit_mesh(cells)
     space = fem.functionspace(mesh, ("Lagrange", 1))
     w, z, centre = fem.Function(space), fem.Function(space), fem.Constant(mesh, np.zeros(2))
@@ -106,8 +107,8 @@ def inversion(cells: int, count: int) -> sp.ControlProblem:
     def flux(state: ufl.core.expr.Expr) -> ufl.Form:
         return ufl.exp(z) * ufl.inner(ufl.grad(state), ufl.grad(v)) * dx
 
-    angles = np.linspace(0, 2 * np.pi, count, endpoint=False)
-    centres = 0.5 + 0.4 * np.c_[np.cos(angles), np.sin(angles)]
+    side = math.ceil(count**0.5)
+    centres = 0.1 + 0.8 / (side - 1) * np.indices((side, side)).reshape(2, -1).T[:count]
     z.x.array[:] = np.exp(-30 * ((points - [0.35, 0.6]) ** 2).sum(axis=1))
     z.x.array[:] -= np.exp(-50 * ((points - [0.7, 0.35]) ** 2).sum(axis=1))
     matrix = fem.assemble_matrix(fem.form(flux(u))).to_scipy()

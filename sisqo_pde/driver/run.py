@@ -231,7 +231,14 @@ class Run:
         accuracy = self.stopping.accuracy(progress, verdict)
         self.meter.steps = progress.step_solver
         try:
-            step = self.sisqo.step(progress.adaptive, iterate, batch, batch_is_exact, accuracy)
+            step = self.sisqo.step(
+                progress.adaptive,
+                iterate,
+                batch,
+                batch_is_exact,
+                accuracy,
+                self.estimator.judging_batch(batch),
+            )
         finally:
             del self.meter.steps  # or its factors would outlive the next metric's
         feasible, point = step.state.feasible, step.move.point

@@ -149,10 +149,19 @@ class Estimator:
         return int(min(size, self.terms - smoothed))
 
     def curvature_batch(self) -> Batch:
-        """The terms for the Hessian and the step size, independent of the gradient's."""
+        """The terms for the Hessian, independent of the gradient's."""
         size = self.curvature_size()
         self.memory.drawn += size
         return self.batch_at(self.memory.drawn - size, size)
+
+    def judging_batch(self, curvature: Batch) -> Batch:
+        """The terms for the step size.
+
+        Newton's step goes farthest where its own terms see nothing, so under a nonlinear PDE they
+        must not judge it: it could leave the region in which the others can be solved.
+        """
+        apart = self.termwise and not self.model.traits.linear and curvature is not self.whole
+        return self.curvature_batch() if apart else curvature
 
     def batch_at(self, first: int, size: int) -> Batch:
         """The curvature batch that starts with sample number `first`."""

@@ -67,8 +67,9 @@ class Sisqo:
         batch: Batch,
         batch_is_exact: bool,
         accuracy: Accuracy,
+        judge: Batch,
     ) -> Step:
-        """`batch` supplies second-order information, and is drawn apart from the gradient."""
+        """`batch` supplies the Hessian and `judge` the step size. Neither is the gradient's."""
         p, steps = self.parameters, self.meter.steps
         beta = rules.step_scale(state.iteration, p)
         hessians = Hessians(self.model.traits, steps, iterate, batch, state.damping)
@@ -83,7 +84,7 @@ class Sisqo:
         state = replace(state, ratio=rules.ratio_parameter(d, state.merit, state.ratio, p))
         rule = rules.StepSizeRule(d, state.merit, state.ratio, beta, p, steps.longest_step)
         line = (FeasibleSearch if state.feasible else MeritSearch)(
-            self.model, self.meter, iterate, v + candidate.u, rule, batch, batch_is_exact
+            self.model, self.meter, iterate, v + candidate.u, rule, judge, batch_is_exact
         )
         move = line.move(self._seed, state.iteration)
 

@@ -14,6 +14,7 @@ from random_oracle import Case, distance
 from ufl import TestFunction, dx, exp, grad, inner
 
 import sisqo_pde as sp
+from experiments.benchmark.uncertain_samples import inversion
 from sisqo_pde.linalg.deadline import deadline
 from sisqo_pde.state_solvers.base import StateSolver
 from sisqo_pde.state_solvers.factor import Factor
@@ -213,3 +214,14 @@ def test_the_end_of_the_time_blames_no_sample(mumps):
     reduced = sp.ReducedProblem(Probes().problem())
     with deadline(lambda: True), pytest.raises(sp.InputError, match=r"control\. The budget"):
         reduced.value(reduced.start)
+
+
+@pytest.mark.slow
+def test_drawn_sources_that_each_light_up_a_region_of_their_own_reach_the_full_optimum():
+    def solve(**options):
+        return sp.solve(inversion(20, 256), tol=0.1, exact_objective=False, **options)
+
+    drawn, best = solve(estimator="adaptive", seed=1), solve(estimator="full")
+    assert drawn.converged and best.converged
+    error = drawn.control.x.array - best.control.x.array
+    assert np.linalg.norm(error) < 0.1 * np.linalg.norm(best.control.x.array)
