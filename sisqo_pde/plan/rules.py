@@ -51,8 +51,7 @@ class Rules:
         if asked != "auto":
             return asked == "factor"
         limits = tuning.factor_exact if exact else tuning.factor_rough
-        limits = tuning.factor_convex if few or self.few_solves else limits
-        limits = tuning.factor_once if self.once else limits
+        limits = tuning.factor_few if few or self.few_solves or self.once else limits
         return not self.allows("multigrid") or size <= limits.get(dim, math.inf)
 
     def splits(self, size: int, dim: int, in_time: bool) -> bool:

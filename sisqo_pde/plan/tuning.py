@@ -17,9 +17,8 @@ class Tuning:
     # 60 V-cycles solve the whole problem.
     factor_exact: Mapping[int, int] = field(default_factory=lambda: {2: 2_500_000, 3: 20_000})
     factor_rough: Mapping[int, int] = field(default_factory=lambda: {2: 100_000, 3: 5_000})
-    factor_convex: Mapping[int, int] = field(default_factory=lambda: {2: 20_000, 3: 3_000})
-    # The same where each operator serves only a few solves, as under a Density.
-    factor_once: Mapping[int, int] = field(default_factory=lambda: {2: 20_000, 3: 3_000})
+    factor_few: Mapping[int, int] = field(default_factory=lambda: {2: 20_000, 3: 3_000})
+    # With at most so many solves for each operator, as under a Density, that last limit holds too.
     once_solves: int = 4
     # The most to factor of a flow: steady, and in time, where a factor serves many more solves.
     factor_flow: Mapping[int, int] = field(default_factory=lambda: {2: 1_000_000, 3: 15_000})

@@ -13,7 +13,6 @@ from sisqo_pde.models.interface import EliminableModel
 from sisqo_pde.reduced.point import FullPoint, Origin, ReducedPoint, SolveCount
 from sisqo_pde.sampling.batches import Batch, whole_sum
 from sisqo_pde.sqp.model import PdePoint
-from sisqo_pde.state_solvers.operator import StateOperator
 
 
 class NoState(Breakdown):
@@ -92,12 +91,7 @@ class ReducedModel:
         return last
 
     def discard(self, point: ReducedPoint, z: np.ndarray) -> None:
-        """The point at z and its inputs are not needed again, so the next may reuse its factor."""
-        solver = point.elimination.state_solver if "elimination" in vars(point) else None
-        if not isinstance(solver, StateOperator):
-            return
-        if solver is not self.nominal(z).elimination.state_solver:
-            solver.retire()
+        """A march has no factor that the next sample could take over."""
 
     def _point(
         self, point: PdePoint, setting: InputValues, earlier: ReducedPoint | None

@@ -19,7 +19,7 @@ from sisqo_pde.steps.reduced.interior import InteriorPoint
 pytestmark = pytest.mark.parallel
 
 AS_IF_LARGE = {"coarse_least": 0, "coarse_least_free": 0, "coarsening": {2: 4, 3: 8}}
-BY_CYCLES = AS_IF_LARGE | {"factor_convex": {2: 0}}
+BY_CYCLES = AS_IF_LARGE | {"factor_few": {2: 0}}
 
 
 @pytest.mark.parametrize("solver", ["factor", "multigrid"])
