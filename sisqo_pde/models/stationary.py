@@ -1,6 +1,6 @@
 """A control problem as the optimizer sees it: x holds the state's unknowns, then the control's."""
 
-from functools import cached_property, partial
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -191,19 +191,7 @@ class StationaryPoint(Linearization):
 
     def linearized(self, batch: Batch) -> LinearizedProblem:
         structure, hessian = self._model.solvers.structure, self.hessian_blocks(None, batch)
-        problem = LinearizedProblem(
-            structure,
-            self,
-            batch,
-            self.operator,
-            self.coupling,
-            hessian,
-            partial(self._lagrangian, batch),
-        )
+        problem = LinearizedProblem(structure, self, batch, self.operator, self.coupling, hessian)
         if structure.convex:  # nothing is assembled again
             self._forms.assembler.forget_patterns()
         return problem
-
-    def _lagrangian(self, batch: Batch) -> list[Block]:
-        y = None if self._forms.linear else self.elimination.adjoint(self.gradient(batch))
-        return self.hessian_blocks(y, batch)

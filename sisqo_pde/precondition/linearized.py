@@ -94,7 +94,6 @@ class LinearizedProblem:
     operator: StateOperator  # A. In time, that of the first step
     coupling: Sequence[Block] = ()  # B, of a steady PDE
     hessian: Sequence[Block] = ()  # of a steady objective
-    lagrangian: Callable[[], list[Block]] = list  # likewise, at the exact multipliers
     links: Sequence[Link] = ()  # the objective's Hessian in time
     march: Callable[[], March | None] = lambda: None  # the Jacobian in time, if it is at hand
 
