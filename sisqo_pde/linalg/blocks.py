@@ -6,6 +6,7 @@ MatNest would do, but in parallel each of its products spends reductions on find
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from itertools import accumulate
 from types import SimpleNamespace
 from typing import Any, NamedTuple, Self
@@ -43,14 +44,19 @@ class Layout:
         return part
 
 
+@lru_cache(maxsize=8)
+def _placeholder(entries: int) -> np.ndarray:
+    """PETSc wants an array to make a vector. Nothing reads or writes this one."""
+    return np.empty(entries)
+
+
 class _Views:
     """Reusable vectors that look at the parts of another vector."""
 
     def __init__(self, layout: Layout) -> None:
         self._slices = layout.slices
-        # np.empty takes no memory until it is written, and these arrays never are.
         self._parts = [
-            PETSc.Vec().createWithArray(np.empty(size[0]), size, comm=layout.comm)
+            PETSc.Vec().createWithArray(_placeholder(size[0]), size, comm=layout.comm)
             for size in layout.sizes
         ]
 
