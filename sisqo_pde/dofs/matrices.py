@@ -14,6 +14,7 @@ from scipy import sparse
 
 from sisqo_pde.dofs.patterns import Filled, compressed_rows
 from sisqo_pde.linalg.blocks import Block, Layout, Shell, block_matrix
+from sisqo_pde.process.garbage import clean_up
 
 
 def from_rows(
@@ -25,6 +26,7 @@ def from_rows(
     copy: bool | None = True,
 ) -> PETSc.Mat:
     """With `copy` as None, it may take over the arrays."""
+    clean_up(comm)
     starts, columns = np.asarray(starts, PETSc.IntType), np.asarray(columns, PETSc.IntType)
     if comm.size == 1 and len(values):
         ascending = np.r_[True, columns[1:] > columns[:-1], True]

@@ -14,6 +14,7 @@ from sisqo_pde.dofs.components import ScalarSpaces
 from sisqo_pde.dofs.matrices import selection
 from sisqo_pde.linalg.blocks import Factors, Shell, filled, transposed_product, zeros
 from sisqo_pde.linalg.scales import Parts
+from sisqo_pde.process.garbage import clean_up
 
 
 def owned_size(space: fem.FunctionSpace) -> int:
@@ -129,6 +130,7 @@ def restricted(matrix: PETSc.Mat, rows: Unknown, columns: Unknown) -> PETSc.Mat:
         return matrix
     if rows.ties or columns.ties:
         return projected(matrix, rows.selection, columns.selection)
+    clean_up(matrix.comm)
     return matrix.createSubMatrix(rows.indices, columns.indices)
 
 

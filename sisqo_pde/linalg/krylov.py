@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from sisqo_pde.linalg.blocks import Apply
 from sisqo_pde.linalg.breakdown import Breakdown, krylov_breakdown
 from sisqo_pde.linalg.deadline import check_time
+from sisqo_pde.process.garbage import PacedCleanUp
 
 type Stop = Callable[[PETSc.KSP, int, float], bool]
 
@@ -58,11 +59,12 @@ def run_krylov(
 
     PETSc's own reason is never taken for success: MINRES reports a large solution as converged.
     """
-    stopped = False
+    stopped, clean_up = False, PacedCleanUp(operator)
     raised: list[Breakdown] = []
 
     def callback(ksp: PETSc.KSP, iteration: int, residual: float) -> int:
         nonlocal stopped
+        clean_up()
         try:
             check_time()
             stopped = stop(ksp, iteration, residual)

@@ -1,14 +1,38 @@
 """In parallel, PETSc only queues what Python drops, until all ranks clean up together."""
 
 import gc
+import math
 import weakref
+
+from mpi4py import MPI
 
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from sisqo_pde.process.communicators import RESERVE, has_spare_communicators
 
+_ROWS = 50_000  # that a rank works through between clean-ups, so that their reductions cost nothing
+
 _held: weakref.WeakSet[Mesh] = weakref.WeakSet()
+
+
+def clean_up(comm: MPI.Comm | PETSc.Comm) -> None:
+    """Free what all ranks have dropped. Collective."""
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)
+
+
+class PacedCleanUp:
+    """Call it with each use of `matrix`, or a long solve would keep all its passing vectors."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._matrix, self._calls = matrix, 0
+        self._period = math.ceil(_ROWS * matrix.comm.size / max(matrix.size[0], 1))
+
+    def __call__(self) -> None:
+        self._calls += 1
+        if self._calls % self._period == 0:
+            clean_up(self._matrix.comm)
 
 
 def hold_communicators(meshes: list[Mesh]) -> None:

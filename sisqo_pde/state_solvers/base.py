@@ -21,6 +21,7 @@ from sisqo_pde.linalg.krylov import configure
 from sisqo_pde.linalg.looseness import EXACT, wanted_share
 from sisqo_pde.plan.facts import Coarsening
 from sisqo_pde.process.communicators import has_spare_communicators
+from sisqo_pde.process.garbage import PacedCleanUp, clean_up
 from sisqo_pde.state_solvers.properties import is_symmetric
 
 type PetscOptions = dict[str, object]
@@ -54,6 +55,7 @@ class StateSolver(ABC):
         self.use = use
         self.symmetric = is_symmetric(matrix, unknown.parts)
         self.iterations = 0
+        clean_up(matrix.comm)
         self.set_up()
 
     @abstractmethod
@@ -121,7 +123,7 @@ class KspSolver(StateSolver):
     def __init__(
         self, matrix: PETSc.Mat, prefix: str, unknown: Unknown, use: Use = "normal"
     ) -> None:
-        self._ksp = PETSc.KSP()
+        self._ksp, self._clean_up = PETSc.KSP(), PacedCleanUp(matrix)
         super().__init__(matrix, prefix, unknown, use)
         self._yield_communicators()
 
@@ -138,6 +140,7 @@ class KspSolver(StateSolver):
     @contextmanager
     def _solver(self) -> Iterator[PETSc.KSP]:
         """A solver that was given up is built again for each use."""
+        self._clean_up()
         if self._ksp:
             yield self._ksp
             return

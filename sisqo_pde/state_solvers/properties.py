@@ -5,11 +5,13 @@ from petsc4py import PETSc
 from sisqo_pde.dofs.matrices import pruned
 from sisqo_pde.linalg.blocks import filled, transposed_product
 from sisqo_pde.linalg.scales import Parts
+from sisqo_pde.process.garbage import clean_up
 from sisqo_pde.state_solvers.diagnosis import probe
 
 
 def is_symmetric(matrix: PETSc.Mat, parts: Parts) -> bool:
     """Row by row and part by part, so that a penalty or other units hide nothing."""
+    clean_up(matrix.comm)
     vector, scale = probe(matrix), abs(matrix.getDiagonal())
     image = matrix @ vector
     if scale.min()[1] == 0:
