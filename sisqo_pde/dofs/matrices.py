@@ -124,11 +124,13 @@ def summed(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
 
 
 def pruned(matrix: PETSc.Mat, negligible: float = 0.0) -> PETSc.Mat:
-    """A copy that stores only the entries above `negligible`."""
+    """A copy that stores only the entries above `negligible`, or itself if it has no others."""
     starts, columns, values = compressed_rows(matrix)
     stored = ~(abs(values) <= negligible)  # a NaN stays
     if isinstance(matrix, Filled) and matrix.pattern:
         return matrix.pattern.part(values, stored)
+    if matrix.comm.tompi4py().allreduce(stored.all(), op=MPI.LAND):
+        return matrix
     kept = np.flatnonzero(stored)
     rows = kept.searchsorted(starts), columns[kept], values[kept]
     return from_rows(*rows, size=matrix.sizes, comm=matrix.comm, copy=None)

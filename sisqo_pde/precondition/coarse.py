@@ -14,6 +14,7 @@ from sisqo_pde.precondition import prolongations
 from sisqo_pde.precondition.coarse_problem import CoarseProblem
 from sisqo_pde.precondition.linearized import LinearizedProblem, Structure
 from sisqo_pde.spaces.base import ControlBlock
+from sisqo_pde.state_solvers.lattice import Lattice
 from sisqo_pde.state_solvers.properties import diagonal_sign
 from sisqo_pde.steps.reduced.projected_metric import ProjectedMetric
 
@@ -60,9 +61,13 @@ class CoarseSpace:
         if not (size := self._size(curvature / probe.dot(applied(control.matrix, probe)))):
             return None
         for basis, least in zip(self._bases(problem, size), _LEAST_SHARES, strict=True):
-            coarse = basis and CoarseProblem(basis, problem, self._structure.control_layout)
-            if coarse and least < coarse.curvature(probe) / curvature < _MOST_SHARE:
-                return coarse, "lattice" if basis is self._lattices[size] else "aggregates"
+            if not basis:
+                continue
+            on_lattice = basis is self._lattices[size]
+            known = _multigrid_level(problem, basis) if on_lattice else None
+            coarse = CoarseProblem(basis, problem, self._structure.control_layout, known)
+            if least < coarse.curvature(probe) / curvature < _MOST_SHARE:
+                return coarse, "lattice" if on_lattice else "aggregates"
         self.possible = False
         return None
 
@@ -71,3 +76,11 @@ class CoarseSpace:
             self._lattices[size] = prolongations.lattice(self._structure.state, 3 * size // 2)
         yield self._lattices[size]
         yield prolongations.aggregates(self._structure.state, problem.operator.matrix, 2 * size)
+
+
+def _multigrid_level(problem: LinearizedProblem, lattice: PETSc.Mat) -> PETSc.Mat | None:
+    """The state operator on this lattice, if its solver has that as a level."""
+    solver = problem.operator.solver()
+    if not (isinstance(solver, Lattice) and solver.coarsenings == {"lattices"}):
+        return None
+    return next((m for _, m in solver.hierarchy() if m.size[0] == lattice.size[1]), None)

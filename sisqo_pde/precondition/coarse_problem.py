@@ -73,25 +73,32 @@ def _by_mumps(matrix: sparse.sparray) -> _Factor | None:
 
 
 class CoarseProblem:
-    """The Galerkin projection of the subproblem on `basis`. `layout` is that of the controls."""
+    """The Galerkin projection of the subproblem on `basis`. `layout` is that of the controls.
 
-    def __init__(self, basis: PETSc.Mat, problem: LinearizedProblem, layout: Layout) -> None:
+    `known` is Ac, if multigrid has made it already.
+    """
+
+    def __init__(
+        self, basis: PETSc.Mat, problem: LinearizedProblem, layout: Layout, known: PETSc.Mat | None
+    ) -> None:
         self._basis, self._layout, self._comm = basis, layout, layout.comm
         self._last: tuple[list[ControlBlock], object, _Solve] | None = None
-        operator = self._whole(problem.operator.matrix)
+        operator = self._whole(known) if known else self._projected(problem.operator.matrix)
         self._operator = operator + sparse.diags_array(_SHIFT * operator.diagonal())
         self._adjoint = self._operator.T.tocsr()
-        self._tracking: sparse.sparray = sum(map(self._whole, problem.diagonal(STATE)))
+        self._tracking: sparse.sparray = sum(map(self._projected, problem.diagonal(STATE)))
         sources = [sparse.csr_array((size[0], basis.size[1])) for size in layout.sizes]
         for block in problem.coupling:
             sources[block.column - 1] += local_rows(block.matrix.transposeMatMult(basis))
         self._sources = sparse.vstack(sources, format="csr")  # U', on this rank's controls
         self._loads = self._sources.T.tocsr()  # U
 
-    def _whole(self, matrix: PETSc.Mat) -> sparse.csr_array:
+    def _projected(self, matrix: PETSc.Mat) -> sparse.csr_array:
         with quick_products(matrix):
-            rows = local_rows(matrix.ptap(self._basis))
-        return sparse.vstack(self._comm.allgather(rows), format="csr")
+            return self._whole(matrix.ptap(self._basis))
+
+    def _whole(self, matrix: PETSc.Mat) -> sparse.csr_array:
+        return sparse.vstack(self._comm.allgather(local_rows(matrix)), format="csr")
 
     def curvature(self, control: PETSc.Vec) -> float:
         """The reduced Hessian's along `control`, without C. It is NaN if Ac is singular."""
