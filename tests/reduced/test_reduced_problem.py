@@ -42,7 +42,8 @@ def test_taylor_tests_pass_for_each_built_in_problem(name):
     J = sp.ReducedProblem(problem)
     x = J.start + 0.05
     assert_taylor(J, x, 0.5)
-    assert np.array_equal(J.flatten(J.unflatten(x)), x)
+    rounding = 1e-12 if problem.densities else 0  # of the filter and its inverse
+    assert abs(J.flatten(J.unflatten(x)) - x).max() <= rounding
 
 
 @pytest.mark.parametrize("random", ["h", "afgh"], ids=["shared state", "random PDE"])
