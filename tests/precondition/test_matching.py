@@ -39,7 +39,8 @@ def test_cycles_on_the_whole_system_match_a_direct_solve(regularization, sign, m
     problem = dataclasses.replace(problem, residual=sign * problem.residual)
     result = solve_tuned(problem, AS_IF_LARGE, linear_solver="multigrid")
     assert result.plan.step_solver == "gmres" and result.plan.lattices
-    assert result.converged and result.krylov_iterations <= most
+    growth = 1.3 if result.ranks > 1 else 1  # across ranks a sweep is block Jacobi
+    assert result.converged and result.krylov_iterations <= growth * most
     direct = PaperProblem("distributed", 50, regularization=regularization)
     assert direct.control_error(result, direct.control()) < 1e-6
 
