@@ -123,6 +123,12 @@ def summed(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
     return total
 
 
+def same_entries(a: PETSc.Mat, b: PETSc.Mat) -> bool:
+    """Collective. `Mat.equal` fails across ranks unless both reach the same columns of others."""
+    same = all(map(np.array_equal, compressed_rows(a), compressed_rows(b)))
+    return bool(a.comm.tompi4py().allreduce(same, op=MPI.LAND))
+
+
 def pruned(matrix: PETSc.Mat, negligible: float = 0.0) -> PETSc.Mat:
     """A copy that stores only the entries above `negligible`, or itself if it has no others."""
     starts, columns, values = compressed_rows(matrix)

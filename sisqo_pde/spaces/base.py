@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from sisqo_pde.dofs.matrices import diagonal_matrix, entrywise, summed
+from sisqo_pde.dofs.matrices import diagonal_matrix, entrywise, same_entries, summed
 from sisqo_pde.dofs.unknowns import Unknown
 from sisqo_pde.linalg.blocks import Apply
 from sisqo_pde.state_solvers import build_solver
@@ -144,7 +144,7 @@ class ControlSpace:
         method = "chebyshev" if block.pointwise else pool.rough_method(self.unknown)
         # A nonlinear PDE renews its metric at each point, but a cost's Hessian stays the same.
         lasting = method == "factor" and block.definite and matrix is block.matrix
-        if lasting and self._factor and self._factor[0].equal(matrix):
+        if lasting and self._factor and same_entries(self._factor[0], matrix):
             return self._factor[1]
         inverse = build_solver(matrix, "sisqo_control_", method, self.unknown).apply
         if lasting:

@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.dofs.flow import SaddleFields
+from sisqo_pde.dofs.matrices import same_entries
 from sisqo_pde.dofs.stages import Stage, stages
 from sisqo_pde.dofs.unknowns import Unknown
 from sisqo_pde.linalg.breakdown import Breakdown
@@ -71,7 +72,7 @@ class SolverPool:
         """A diagonal block. One that has not changed keeps its solver, as a linear part does."""
         indices, (pool, last) = stage.part.indices, self._stages.get(stage.fields, (None, None))
         matrix = without_zeros(whole.createSubMatrix(indices, indices), one_unit=False)
-        if last and last.matrix.equal(matrix):
+        if last and same_entries(last.matrix, matrix):
             return last
         pool = pool or SolverPool(self.planner, self.use, self.in_time)
         self._stages[stage.fields] = pool, StateOperator(matrix, stage.unknown, pool)

@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from sisqo_pde.dofs.flow import SaddleFields
-from sisqo_pde.dofs.matrices import diagonal_matrix, matrix_bytes, pruned, summed
+from sisqo_pde.dofs.matrices import diagonal_matrix, matrix_bytes, pruned, same_entries, summed
 from sisqo_pde.linalg.blocks import Shell, applied
 from sisqo_pde.linalg.breakdown import Breakdown
 from sisqo_pde.linalg.krylov import run_krylov
@@ -47,7 +47,7 @@ class Blocks:
                 masses[-1] += shift.array_r[part.at]
             diagonals.append(block.getDiagonal().array_r.copy())
             alike = self.velocity and nodes is fields.nodes[0]
-            if alike and block.equal(self.velocity[0].matrix):
+            if alike and same_entries(block, self.velocity[0].matrix):
                 self.velocity.append(self.velocity[0])
             else:
                 self.velocity.append(VCycle(block, "sisqo_velocity_", nodes.unknown))

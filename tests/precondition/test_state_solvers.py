@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from ufl import div, dx, grad, inner
 
 import sisqo_pde as sp
-from sisqo_pde.dofs.matrices import thinned
+from sisqo_pde.dofs.matrices import from_rows, same_entries, thinned
 from sisqo_pde.dofs.unknowns import Unknown, owned_size, restricted
 from sisqo_pde.linalg.blocks import transposed_product
 from sisqo_pde.linalg.breakdown import Breakdown
@@ -142,6 +142,20 @@ def test_multigrid_on_a_thinned_matrix_solves_the_whole_one(sign):
     assert (thin.getRowSum() - matrix.getRowSum()).norm() < 1e-12
     solution = build_solver(matrix, "test_", "multigrid", unknown).solve(matrix @ exact)
     assert (solution - exact).norm() < 1e-8 * exact.norm()
+
+
+def test_matrices_are_compared_by_their_entries_on_any_ranks():
+    comm = MPI.COMM_WORLD
+    size, next_rank = (3, 3 * comm.size), 3 * ((comm.rank + 1) % comm.size)
+
+    def reaching(*columns):
+        """Its first row on each rank has these columns of the next rank."""
+        starts, found = [0, *[len(columns)] * 3], next_rank + np.array(columns)
+        return from_rows(starts, found, np.ones(len(columns)), (size, size), comm)
+
+    assert same_entries(reaching(0, 1), reaching(0, 1))
+    assert not same_entries(reaching(0, 1), reaching(0, 2))
+    assert not same_entries(reaching(0, 1), reaching(0))
 
 
 def test_a_factor_is_recycled_once_no_rank_needs_it():
