@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 
 import sisqo_pde as sp
 from experiments.benchmark import flow_problems
+from experiments.benchmark.pages import warm_memory
 
 ERROR = 1e-5  # of the control's nodal values, relative
 _REFERENCE_ITERATIONS = 500
@@ -27,6 +28,7 @@ def _ours(cells: int, reynolds: float, file: str, options: dict[str, Any], cpu: 
     options = {"tol": ERROR, "exact_objective": False} | options
     # Just large enough to compile the forms that a large mesh needs.
     sp.solve(flow_problems.problem(sp.unit_mesh(9, 3), reynolds), max_iterations=1, **options)
+    warm_memory()
     begun = clock()
     result = sp.solve(problem := flow_problems.problem(mesh, reynolds), **options)
     row = {"seconds": clock() - begun, "count": result.krylov_iterations, "status": result.status}
@@ -43,6 +45,7 @@ def _rival(cells: int, file: str, cpu: bool) -> dict:
     clock, mesh = time.process_time if cpu else time.perf_counter, sp.unit_mesh(cells, 3)
     exact, row = np.load(file)[:, 3:], {"seconds": 0.0, "status": "stopped"}
     flow_problems.block_minres(sp.unit_mesh(2, 3), lambda *_: True)
+    warm_memory()
     begun = clock()
 
     def watch(_: np.ndarray, control: np.ndarray, count: int) -> bool:

@@ -17,6 +17,7 @@ import sisqo_pde as sp
 from experiments.benchmark import heat_solvers
 from experiments.benchmark.discrete import Discretization
 from experiments.benchmark.handwritten import INVERSES
+from experiments.benchmark.pages import warm_memory
 
 ERROR = 1e-4
 RIVALS = {"reduced CG": heat_solvers.reduced_cg, "dolfinx-adjoint": heat_solvers.dolfinx_adjoint}
@@ -59,6 +60,7 @@ def measure(
         halted += clock() - start
         return error <= ERROR or clock() - begun - halted > limit
 
+    warm_memory()
     before, begun = _peak(), clock()
     if solver in RIVALS:
         count = RIVALS[solver](mesh, steps, watch, factor)

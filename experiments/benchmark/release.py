@@ -21,6 +21,7 @@ from dolfinx.mesh import Mesh
 
 import sisqo_pde as sp
 from experiments.benchmark import flow_problems, heat_solvers, meshes, solids
+from experiments.benchmark.pages import warm_memory
 from problems import boundary, distributed, semilinear
 
 ROOT = Path(__file__).parents[2]
@@ -70,6 +71,7 @@ def measure(case: Case) -> dict[str, Any]:
     options: dict[str, Any] = {"tol": 1e-5, "exact_objective": False}
     sp.solve(case.problem(case.mesh(case.warm_up)), max_iterations=1, **options)
     domain = case.mesh(case.cells)
+    warm_memory()
     began = time.perf_counter()
     result = sp.solve(case.problem(domain), **options)
     seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

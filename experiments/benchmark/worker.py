@@ -19,6 +19,7 @@ from petsc4py import PETSc
 import sisqo_pde as sp
 from experiments.benchmark import handwritten, ours
 from experiments.benchmark.discrete import Answer
+from experiments.benchmark.pages import warm_memory
 from experiments.benchmark.reference import Reference
 from experiments.benchmark.suites import ACCURACY, OUR_OPTIONS, Case
 
@@ -61,6 +62,7 @@ def time_rival(case: Case, reference: Reference, limit: float) -> dict[str, Any]
     solve, clock = rival(case.solver), Stopwatch(limit)
     solve(case.problem, sp.unit_mesh(WARM_UP_CELLS, case.dim), lambda seen: seen.iterations > 1)
     mesh = sp.unit_mesh(case.cells, case.dim)
+    warm_memory()
 
     def watch(answer: Answer) -> bool:
         clock.__exit__()
@@ -78,6 +80,7 @@ def time_ours(case: Case, reference: Reference | None, limit: float, tol: float)
     brief = options | {"max_iterations": 10}
     ours.solve(case.problem, sp.unit_mesh(WARM_UP_CELLS, case.dim), tol=tol, **brief)
     mesh = sp.unit_mesh(case.cells, case.dim)
+    warm_memory()
     mesh.comm.barrier()
     with clock:
         result = ours.solve(case.problem, mesh, tol=tol, **options)
