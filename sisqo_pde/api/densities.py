@@ -30,13 +30,14 @@ def descends(problem: object, options: Options) -> bool:
 
 
 def add_sharpening(model: RunModel, problem: ControlProblem, team: Team) -> None:
+    forgetters = [model.forget] if isinstance(model, SweptModel) else []
+    if isinstance(model, RandomModel):
+        settings = model.setting, model.nominal.inner.setting  # they have the shared operator
+        forgetters = [model.objective.passes.forget, *(s.kept.clear for s in settings)]
+
     def forget() -> None:
-        if isinstance(model, RandomModel):
-            model.objective.passes.forget()
-            for setting in (model.setting, model.nominal.inner.setting):
-                setting.kept.clear()  # it has the operator that the samples share
-        elif isinstance(model, SweptModel):
-            model.forget()
+        for action in forgetters:
+            action()
 
     if constants := [density.sharpness for density in problem.projected_densities]:
         model.relaxations = [*model.relaxations, Sharpening(constants, team, forget)]

@@ -21,8 +21,9 @@ _SAMPLES = 4  # that give the objective its scale. Their mean could be no load a
 def add_shape_guard(model: RunModel, team: Team, seed: int) -> None:
     pde: object = model
     terms: list[tuple[InputValues, Batch | None]] = []
+    passes = None
     if isinstance(model, RandomModel | RiskModel):
-        pde = model.nominal.inner
+        pde, passes = model.nominal.inner, model.objective.passes
         terms = [(setting, None) for setting in _settings(model.nominal, seed)]
     assert isinstance(pde, StationaryModel | TransientModel | SweptModel)
     barrier = pde.line.forms.barrier if isinstance(pde, SweptModel) else pde.forms.barrier
@@ -31,10 +32,7 @@ def add_shape_guard(model: RunModel, team: Team, seed: int) -> None:
         batch = None if pde.source is None else drawn(pde.comm, pde.source, seed, 0, _SAMPLES)
         terms = [(pde.setting, batch)]
 
-    def forget() -> None:
-        if isinstance(model, RandomModel | RiskModel):
-            model.objective.passes.forget()
-
+    forget = passes.forget if passes else lambda: None
     guard = ShapeGuard(barrier, pde, terms, model.controls.entries, team, forget)
     model.relaxations = [*model.relaxations, guard]
 

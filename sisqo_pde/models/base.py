@@ -52,6 +52,9 @@ class FormModel(ABC):
     def close(self) -> None:
         for terminal, values in self.saved.items():
             storage(terminal)[...] = values
+        # Both refer back to the model, so its factors would live until Python's collector runs.
+        self.relaxations = ()
+        vars(self).pop("solvers", None)
 
 
 def traits_of(

@@ -119,7 +119,7 @@ class RunModel(Model, Protocol):
         """`held` has the multipliers of the bounds."""
 
     def close(self) -> None:
-        """Put back what evaluating the problem has overwritten."""
+        """Put back what evaluating the problem has overwritten, and let go of the solvers."""
 
 
 class EliminableModel(RunModel, Protocol):

@@ -13,10 +13,22 @@ from sisqo_pde.linalg.blocks import Shell, transposed_product
 from sisqo_pde.linalg.krylov import solve_definite
 from sisqo_pde.spaces.base import Control, ControlSpace
 from sisqo_pde.state_solvers import build_solver
+from sisqo_pde.state_solvers.base import StateSolver
 
 _PREFIX = "sisqo_filter_"
 _TOLERANCE = 1e-13
 _MOST_FACTORED = 5000  # nodes in 3D
+
+
+def _solve(solver: StateSolver, rhs: PETSc.Vec) -> PETSc.Vec:
+    if solver.method == "factor":
+        return solver.solve(rhs)
+    solution, _, failure = solve_definite(
+        f"{_PREFIX}outer_", solver.matrix, solver.apply, rhs, _TOLERANCE
+    )
+    if failure:
+        raise failure
+    return solution
 
 
 class DensitySpace(ControlSpace):
@@ -33,31 +45,19 @@ class DensitySpace(ControlSpace):
         inside, across = links.copy(), -links
         inside.diagonalScale(free, free)
         across.diagonalScale(free, held)
-        self._matrix = summed(
-            [pruned(inside), diagonal_matrix(free * diagonal + held * self._volumes)]
-        )
-        self._source = pruned(summed([across, control.mass]))
+        matrix = summed([pruned(inside), diagonal_matrix(free * diagonal + held * self._volumes)])
+        source = pruned(summed([across, control.mass]))
         large = unknown.space.mesh.topology.dim == 3 and unknown.size[1] > _MOST_FACTORED
         method = "cycle" if large else "factor"
-        self._solver = build_solver(self._matrix, _PREFIX, method, unknown, "heavy")
+        solver = build_solver(matrix, _PREFIX, method, unknown, "heavy")
 
         def forward(design: PETSc.Vec, density: PETSc.Vec) -> None:
-            self._solve(self._source @ design).copy(density)
+            _solve(solver, source @ design).copy(density)
 
         def backward(slopes: PETSc.Vec, result: PETSc.Vec) -> None:
-            transposed_product(self._source, self._solve(slopes)).copy(result)
+            transposed_product(source, _solve(solver, slopes)).copy(result)
 
         self.linear_map = Shell.of(unknown.comm, unknown.size, unknown.size, forward, backward)
-
-    def _solve(self, rhs: PETSc.Vec) -> PETSc.Vec:
-        if self._solver.method == "factor":
-            return self._solver.solve(rhs)
-        solution, _, failure = solve_definite(
-            f"{_PREFIX}outer_", self._matrix, self._solver.apply, rhs, _TOLERANCE
-        )
-        if failure:
-            raise failure
-        return solution
 
     def design_of(self, density: np.ndarray) -> np.ndarray:
         """The inverse of the filter."""

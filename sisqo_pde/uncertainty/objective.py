@@ -1,6 +1,7 @@
 """The risk of a random cost at a point, with its derivatives, from passes over the samples."""
 
 import math
+import weakref
 from collections.abc import Callable, Hashable
 
 import numpy as np
@@ -164,9 +165,11 @@ class ObjectiveAt:
         if objective.one_hessian:
             slopes = slopes.sum() * (np.arange(len(slopes)) == slopes.argmax())
 
+        owner = weakref.proxy(objective)  # which keeps a constant Hessian
+
         def product(d: PETSc.Vec) -> PETSc.Vec:
             # A constant Hessian is taken where the samples' states are known.
-            where = objective.latest if objective.quadratic else x
+            where = owner.latest if owner.quadratic else x
             sums = passes.run("product", batch, where, d.array_r, slopes, bends, newton)
             total, centre = (filled(x, values) for values in sums)
             if bends.any():
