@@ -22,6 +22,7 @@ from ufl import dx
 
 import sisqo_pde as sp
 from experiments.benchmark import flow_problems, solids
+from experiments.benchmark.pages import warm_memory
 from problems import boundary, distributed
 from sisqo_pde.state_solvers.operator import StateOperator
 
@@ -75,6 +76,7 @@ def measure(name: str, cells: int, dim: int, tol: float) -> dict[str, Any]:
 
     StateOperator.solve = counted  # type: ignore[method-assign, assignment]
     domain = sp.unit_mesh(cells, dim)
+    warm_memory()
     comm.barrier()
     began = time.perf_counter()
     result = sp.solve(PROBLEMS[name](domain), **options)

@@ -78,6 +78,7 @@ def plot(rows: list[Row], path: Path) -> None:
             axes.loglog(*zip(*points, strict=True), "o-", label=name)
         axes.axhline(ACCURACY, color="gray", linestyle=":")
         axes.set_xlabel(label)
+        axes.tick_params(which="minor", labelbottom=False)
     figure.axes[0].set_ylabel("relative error of the control")
     figure.axes[0].legend()
     figure.savefig(path, dpi=110)
