@@ -1,5 +1,7 @@
 """The dense QP under bounds on the state, where its Hessian is singular or nearly so."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -56,3 +58,12 @@ def test_a_tiny_cost_of_the_control():
     result, interior = sp.solve(problem()), solve_tuned(problem(), {"without": ("dense_qp",)})
     assert result.converged and interior.converged
     assert result.objective == pytest.approx(interior.objective, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_a_nearly_flat_direction_is_no_ray():
+    """The least eigenvalue of this fit is about PIQP's regularization, and no bound is near."""
+    problem = sp.load_problem("kinetics", cells=30, steps=6)
+    free, bounded = sp.solve(problem), sp.solve(replace(problem, state_upper=1e12))
+    assert bounded.converged and bounded.plan.step_solver == "dense_qp"
+    assert bounded.control == pytest.approx(free.control, rel=1e-6)

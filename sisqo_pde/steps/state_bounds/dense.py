@@ -104,11 +104,11 @@ class DenseQp:
         hessian = responses.reduced(program.subproblem.hessian)
         hessian, scale = (hessian + hessian.T) / 2, np.sqrt(whole(region.diagonal))
         spectrum = np.linalg.eigvalsh(hessian / np.outer(scale, scale))
-        if spectrum[0] < -1e-12 * abs(spectrum[-1]):
+        if spectrum[0] < -(rounding := 1e-12 * abs(spectrum[-1])):
             return Tangential(None, 0, shift=2 * (program.subproblem.shift - spectrum[0]))
         gradient = responses.reduce(program.gradient)
         limits = (whole(a) for a in (region.lower, region.upper, region.zero, region.weights))
-        qp = _Qp(hessian, whole(gradient.array_r), scale, *limits)
+        qp = _Qp(hessian, whole(gradient.array_r), scale, *limits, spectrum[0] > rounding)
         given = whole(region.rows, 1), region.least, region.most
         # The multipliers tell which nodes mattered before.
         taken, step = np.flatnonzero(program.multipliers), None
@@ -177,11 +177,12 @@ class _Qp:
         upper: np.ndarray,
         zero: np.ndarray,
         weights: np.ndarray,
+        definite: bool,
     ) -> None:
         self._scale = scale = np.maximum(np.sqrt(abs(hessian.diagonal())), least_scale)
         self._hessian, self._gradient = hessian / np.outer(scale, scale), gradient / scale
         self._lower, self._upper, self._zero, self._weights = lower, upper, zero, weights / scale
-        self.iterations = 0
+        self._definite, self.iterations = definite, 0
         self.status = piqp.PIQP_UNSOLVED
         self.unbounded = False  # the last step is only a long one along a ray
 
@@ -216,6 +217,10 @@ class _Qp:
         hessian = np.pad(self._hessian, (0, len(eye)))
         gradient = np.r_[self._gradient, self._weights[kinked]] / unit
         result, solved = self._run(hessian, gradient, matrix, limits, box)
+        if self._definite and self.status == piqp.PIQP_DUAL_INFEASIBLE:
+            # There is no ray. Without any limit, PIQP takes a nearly flat direction for one.
+            box = box[0].clip(min=-_FAR / 2), box[1].clip(max=_FAR / 2)
+            result, solved = self._run(hessian, gradient, matrix, limits, box)
         self.unbounded = self.status == piqp.PIQP_DUAL_INFEASIBLE
         if self.unbounded:  # the nodes that would stop it may not be rows yet
             hessian = hessian + np.eye(len(hessian)) / _RAY
