@@ -13,7 +13,8 @@ from sisqo_pde.process.communicators import RESERVE, has_spare_communicators
 
 _ROWS = 50_000  # that a rank works through between clean-ups, so that their reductions cost nothing
 
-_held: weakref.WeakSet[Mesh] = weakref.WeakSet()
+# An object on each mesh's communicator, in the order in which the ranks met them.
+_held: list[tuple[weakref.ref[Mesh], PETSc.Vec]] = []
 
 
 def clean_up(comm: MPI.Comm | PETSc.Comm) -> None:
@@ -36,15 +37,15 @@ class PacedCleanUp:
 
 
 def hold_communicators(meshes: list[Mesh]) -> None:
-    """Keep PETSc's copy of each mesh's communicator for as long as the mesh lives. Collective.
+    """Keep PETSc's copy of each mesh's communicator until all ranks have dropped it. Collective.
 
     PETSc frees it with its last object. Python's collector runs at other times on each rank, so one
     rank can be left with an object, and would never join the others in making a new copy.
     """
     for mesh in meshes:
-        if mesh.comm.size > 1 and mesh not in _held:
-            _held.add(mesh)
-            weakref.finalize(mesh, PETSc.Vec().create(mesh.comm).destroy).atexit = False
+        if mesh.comm.size > 1 and not any(known() is mesh for known, _ in _held):
+            _sweep(mesh.comm)
+            _held.append((weakref.ref(mesh), PETSc.Vec().create(mesh.comm)))
 
 
 def release(meshes: list[Mesh]) -> None:
@@ -54,3 +55,15 @@ def release(meshes: list[Mesh]) -> None:
         gc.collect()
         for mesh in meshes:
             PETSc.garbage_cleanup(mesh.comm)
+        _sweep(meshes[0].comm)
+
+
+def _sweep(comm: MPI.Comm) -> None:
+    """For all meshes on these ranks, or what is dropped after their last solve would stay."""
+    for entry in list(_held):
+        known, holder = entry
+        if comm.Compare(holder.comm.tompi4py()) in (MPI.IDENT, MPI.CONGRUENT):
+            PETSc.garbage_cleanup(holder.comm)
+            if comm.allreduce(known() is None, op=MPI.LAND):
+                _held[:] = [other for other in _held if other is not entry]
+                holder.destroy()

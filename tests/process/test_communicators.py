@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 from ufl import dx
 
 import sisqo_pde as sp
-from sisqo_pde.process.communicators import RESERVE
+from sisqo_pde.process.communicators import RESERVE, has_spare_communicators
 
 pytestmark = pytest.mark.parallel
 
@@ -114,3 +114,23 @@ def test_more_kept_results_than_communicators():
     with few_communicators():
         results = [sp.solve(problem) for _ in range(30)]
     assert all(result.objective == pytest.approx(results[0].objective) for result in results)
+
+
+def on_coarse_meshes():
+    fine, coarse = (sp.load_problem("uncertain", cells=cells, terms=0) for cells in (8, 4))
+    sp.solve(fine, coarse=[coarse], max_iterations=1, exact_objective=False)
+
+
+def by_another_optimizer():
+    reduced = sp.ReducedProblem(sp.load_problem("distributed", cells=4))
+    reduced.value(reduced.start)
+
+
+@pytest.mark.parametrize("job", [on_coarse_meshes, by_another_optimizer])
+def test_dropped_meshes_give_their_communicators_back(job):
+    job()
+    with few_communicators(4 * RESERVE):
+        for _ in range(4):
+            job()
+            gc.collect()
+        assert has_spare_communicators(MPI.COMM_WORLD, 4 * RESERVE - 10)
