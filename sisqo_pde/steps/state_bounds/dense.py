@@ -108,7 +108,7 @@ class DenseQp:
             return Tangential(None, 0, shift=2 * (program.subproblem.shift - spectrum[0]))
         gradient = responses.reduce(program.gradient)
         limits = (whole(a) for a in (region.lower, region.upper, region.zero, region.weights))
-        qp = _Qp(hessian, whole(gradient.array_r), scale, *limits, spectrum[0] > rounding)
+        qp = _Qp(hessian, spectrum[0] > rounding, whole(gradient.array_r), scale, *limits)
         given = whole(region.rows, 1), region.least, region.most
         # The multipliers tell which nodes mattered before.
         taken, step = np.flatnonzero(program.multipliers), None
@@ -171,13 +171,13 @@ class _Qp:
     def __init__(
         self,
         hessian: np.ndarray,
+        definite: bool,
         gradient: np.ndarray,
         least_scale: np.ndarray,
         lower: np.ndarray,
         upper: np.ndarray,
         zero: np.ndarray,
         weights: np.ndarray,
-        definite: bool,
     ) -> None:
         self._scale = scale = np.maximum(np.sqrt(abs(hessian.diagonal())), least_scale)
         self._hessian, self._gradient = hessian / np.outer(scale, scale), gradient / scale
