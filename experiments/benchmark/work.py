@@ -76,7 +76,8 @@ def measure(name: str, cells: int, dim: int, tol: float) -> dict[str, Any]:
 
     StateOperator.solve = counted  # type: ignore[method-assign, assignment]
     domain = sp.unit_mesh(cells, dim)
-    warm_memory()
+    if comm.size <= 2:  # more ranks are not timed, and each would take a gigabyte
+        warm_memory()
     comm.barrier()
     began = time.perf_counter()
     result = sp.solve(PROBLEMS[name](domain), **options)
